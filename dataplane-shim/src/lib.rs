@@ -5,6 +5,7 @@
 //! [`Dataplane::apply`].
 
 mod dataplane;
+mod descriptors;
 mod error;
 mod fastpath;
 mod guard;
@@ -20,6 +21,7 @@ mod wanted;
 
 pub use dataplane::{Counters, Dataplane, DropCounter, InterfaceCounters, LineCounters, Traffic};
 pub use dataplane_model::*;
+pub use descriptors::Descriptors;
 pub use error::Error;
 pub use fastpath::{Driver, FastPath, FastPathConfig, MAX_WORKERS, PacketIo};
 #[cfg(feature = "fuzzing")]

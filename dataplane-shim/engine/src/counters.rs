@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::DropReason;
+use crate::{DropCause, DropReason};
 
 /// Only one thread writes each cell, so a plain load and store does without a locked instruction.
 fn bump(cell: &AtomicU64, by: u64) {
@@ -53,7 +53,7 @@ impl Meter {
 /// One thread's drops by reason.
 #[derive(Debug)]
 #[repr(align(128))]
-pub struct DropCounters([AtomicU64; DropReason::ALL.len()]);
+pub struct DropCounters([AtomicU64; DropReason::ALL.len() + DropCause::ALL.len()]);
 
 impl Default for DropCounters {
     fn default() -> Self {
@@ -68,5 +68,17 @@ impl DropCounters {
 
     pub fn get(&self, reason: DropReason) -> u64 {
         self.0[reason as usize].load(Relaxed)
+    }
+
+    pub fn count_cause(&self, cause: DropCause, packets: u64) {
+        bump(self.cell_of(cause), packets);
+    }
+
+    pub fn get_cause(&self, cause: DropCause) -> u64 {
+        self.cell_of(cause).load(Relaxed)
+    }
+
+    fn cell_of(&self, cause: DropCause) -> &AtomicU64 {
+        &self.0[DropReason::ALL.len() + cause as usize]
     }
 }

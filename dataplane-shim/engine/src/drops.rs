@@ -68,3 +68,42 @@ reasons! {
     SendFailed "send-failed" "The interface did not take the frame: its queue is full or it is down",
     HostFailed "host-failed" "The kernel did not take a packet that was handed to it",
 }
+
+macro_rules! causes {
+    ($($variant:ident $reason:ident $name:literal $meaning:literal,)*) => {
+        /// A case of a [`DropReason`] that is counted under a name of its own, and not under that
+        /// reason's. New names go here, since programs may match on every `DropReason`.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum DropCause {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl DropCause {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub const fn reason(self) -> DropReason {
+                match self {
+                    $(Self::$variant => DropReason::$reason,)*
+                }
+            }
+
+            pub const fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            pub const fn meaning(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $meaning,)*
+                }
+            }
+        }
+    };
+}
+
+causes! {
+    SidSource External "sid-source" "A packet for a SID came from an address that is not in sid-sources",
+    PolicyDown NoPath "policy-down" "The route's policy is down, and allows no fallback",
+}

@@ -79,15 +79,14 @@ impl<'a, S: Sink> Batch<'a, S> {
             return None;
         }
         let vrf = tables.vrf(journey.vrf)?;
-        let action = self.find(journey.vrf, vrf, source, destination)?.action();
-        if let (VrfId::DEFAULT, Address::V6(bits)) = (journey.vrf, destination) {
-            let is_sid = matches!(action, Action::Sid(_));
-            self.guard_edge(journey, bits.into(), is_sid).ok()?;
-            if tables.source.map(Ipv6Addr::to_bits) == Some(bits) {
+        let found = self.find(journey.vrf, vrf, source, destination)?;
+        if let Address::V6(bits) = destination {
+            self.guard_edge(journey, bits.into(), Some(found)).ok()?;
+            if journey.vrf == VrfId::DEFAULT && tables.source.map(Ipv6Addr::to_bits) == Some(bits) {
                 return None;
             }
         }
-        let slot = match action {
+        let slot = match found.action() {
             Action::Forward(slot) => slot,
             Action::Sid(slot) => return Some(Leg::AtSid(slot)),
             _ => return None,
@@ -169,7 +168,11 @@ impl<'a, S: Sink> Batch<'a, S> {
         let port = self.tables.named_port(*id).ok()?;
         let address = gateway.map_or(destination, Address::from);
         let neighbor = port.neighbors.get(address)?;
-        (len <= port.mtu(hops.mtu)).then_some(())?;
+        let family = match destination {
+            Address::V4(_) => Family::V4,
+            Address::V6(_) => Family::V6,
+        };
+        (len <= port.mtu(family, hops.mtu)).then_some(())?;
         self.keep_fresh(*id, address, neighbor);
         Some(Direct::untagged(*id, port, neighbor.mac))
     }

@@ -74,8 +74,7 @@ impl<S: Sink> Batch<'_, S> {
             return Err(DropReason::NoPath.into());
         }
         let original = *view::<Ipv6Header>(packet.bytes())?;
-        // From any VRF, the packet ends up at its own destination in the default one.
-        self.guard_edge(journey, original.destination.into(), false)?;
+        self.guard_insertion(journey, &original)?;
         journey.age(packet)?;
         let room = usize::from(u16::MAX) - insertion.srh.len();
         if packet.len() > room {

@@ -5,7 +5,7 @@ use dataplane_model::InterfacePolicy;
 use crate::icmp::IcmpError;
 use crate::insert::Inserted;
 use crate::wire::Family;
-use crate::{DropReason, Packet, PortId, SidSlot, VrfId};
+use crate::{DropCause, DropReason, Packet, PortId, SidSlot, VrfId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
@@ -30,6 +30,8 @@ pub(crate) struct Journey {
     pub origin: Origin,
     /// Of the port that it came in on.
     pub policy: InterfacePolicy,
+    /// A service SID of the default VRF took it out of a tunnel, so it comes from outside the domain.
+    pub uncovered: bool,
     /// The offset of the SRH whose HMAC is right; 0 once that has been removed.
     pub verified: Option<usize>,
     /// This router has already been counted as a hop in the outermost header.
@@ -64,6 +66,7 @@ impl Journey {
             home: vrf,
             origin,
             policy: InterfacePolicy::default(),
+            uncovered: false,
             verified: None,
             aged: !matches!(origin, Origin::Port(_)),
             mute: false,
@@ -107,13 +110,16 @@ impl Journey {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Fault {
     pub reason: DropReason,
+    pub cause: Option<DropCause>,
     pub error: Option<IcmpError>,
 }
 
 impl Fault {
     pub fn new(reason: DropReason, error: IcmpError) -> Self {
-        let error = Some(error);
-        Self { reason, error }
+        Self {
+            error: Some(error),
+            ..reason.into()
+        }
     }
 
     pub fn too_big(mtu: usize) -> Self {
@@ -123,7 +129,19 @@ impl Fault {
 
 impl From<DropReason> for Fault {
     fn from(reason: DropReason) -> Self {
-        let error = None;
-        Self { reason, error }
+        Self {
+            reason,
+            cause: None,
+            error: None,
+        }
+    }
+}
+
+impl From<DropCause> for Fault {
+    fn from(cause: DropCause) -> Self {
+        Self {
+            cause: Some(cause),
+            ..cause.reason().into()
+        }
     }
 }

@@ -11,8 +11,10 @@
 mod ahead;
 mod behavior;
 mod circuit;
+mod compat;
 mod counters;
 mod drops;
+mod edge;
 mod engine;
 mod express;
 mod fib;
@@ -32,6 +34,7 @@ mod packet;
 mod path_mtu;
 mod pipeline;
 mod shared;
+mod shared_address;
 mod step;
 mod tables;
 mod underlay;
@@ -40,8 +43,10 @@ mod wire;
 
 pub use behavior::{Endpoint, ProxyIn, ProxyOut, TableFreePorts, Towards};
 pub use circuit::{ByVlans, CircuitIn, CircuitOut};
+pub use compat::TablesWriter;
 pub use counters::{DropCounters, Meter};
-pub use drops::DropReason;
+pub use drops::{DropCause, DropReason};
+pub use edge::PrefixSet;
 pub use engine::{Arrival, Batch, Engine, Sink};
 pub use filter::{Admission, MAX_IN_FILTER};
 pub use headend::Encapsulation;
@@ -52,11 +57,12 @@ pub use offload::{Offload, PartialChecksum, WholeFrame};
 pub use onward::{LearnedHeaders, Onward};
 pub use packet::{HEADROOM, Packet};
 pub use path_mtu::PathMtu;
-pub use shared::{SharedTables, TablesReader, TablesWriter};
+pub use shared::{SharedTables, TablesReader, Writer};
+pub use shared_address::SharedAddress;
 pub use step::{Flow, Step};
 pub use tables::{
     Action, Addresses, Attachments, Domain, FilterId, GroupSlot, Hop, Hops, KERNEL_PREFIXES,
-    LocalSid, Mac, Port, PortId, SidSlot, Tables, Update, Vrf, VrfId,
+    LocalSid, Mac, Port, PortId, Setting, SidSlot, Tables, Update, Vrf, VrfId,
 };
 pub use wire::ethernet::Tag;
 

@@ -11,8 +11,8 @@ use crate::journey::{Fault, Journey, Origin};
 use crate::tables::PortTable;
 use crate::wire::{Address, ETHERNET_LEN, Family};
 use crate::{
-    Action, Batch, DropReason, Hop, Hops, Meter, Neighbor, Packet, PortId, SidSlot, Sink, Step,
-    VrfId, flow,
+    Action, Batch, DropCause, DropReason, Hop, Hops, Meter, Neighbor, Packet, PortId, SidSlot,
+    Sink, Step, VrfId, flow,
 };
 
 /// Enough for the longest segment list to be all local, twice over.
@@ -127,10 +127,19 @@ impl<'a, S: Sink> Batch<'a, S> {
         let martian = source.is_martian() || destination.is_martian();
         if let Some(slot) = journey.exit.filter(|_| !martian) {
             let hops = tables.sid(slot).and_then(|sid| sid.endpoint.hops());
-            return Ok(Next::Hops(hops.ok_or(DropReason::NoPath)?));
+            let hops = hops.ok_or(DropReason::NoPath)?;
+            if let Address::V6(bits) = destination {
+                self.guard_cross_connect(journey, bits.into(), hops)?;
+            }
+            return Ok(Next::Hops(hops));
         }
         let vrf = tables.vrf(journey.vrf).ok_or(DropReason::NoVrf)?;
-        let found = self.find(journey.vrf, vrf, source, destination);
+        let mut found = self.find(journey.vrf, vrf, source, destination);
+        if found.map(Found::action) == Some(Action::Local)
+            && let Some(sid) = tables.sid_at_address(journey.vrf, destination, packet.bytes())
+        {
+            found = Some(Found::new(128, Action::Sid(sid)));
+        }
         let action = found.map(Found::action);
         self.note(|| {
             let destination = destination.into();
@@ -142,22 +151,26 @@ impl<'a, S: Sink> Batch<'a, S> {
                 found: found.and_then(route),
             }
         });
-        if let (VrfId::DEFAULT, Address::V6(bits)) = (journey.vrf, destination) {
+        if let Address::V6(bits) = destination {
             let destination = Ipv6Addr::from_bits(bits);
-            if tables.source == Some(destination) && !journey.policy.external {
+            if (journey.vrf, tables.source) == (VrfId::DEFAULT, Some(destination))
+                && !(journey.policy.external || journey.uncovered)
+            {
                 self.learn_path_mtu(packet.bytes());
             }
             // The kernel's own guard counts what is for the host.
             if !(unclaimed && action == Some(Action::Local)) {
-                self.guard_edge(journey, destination, matches!(action, Some(Action::Sid(_))))?;
+                self.guard_edge(journey, destination, found)?;
             }
         }
         match action {
             Some(Action::Local) if unclaimed => Ok(Next::Done),
             _ if martian => Err(DropReason::Martian.into()),
-            Some(Action::Forward(slot)) => {
-                Ok(Next::Hops(tables.group(slot).ok_or(DropReason::NoPath)?))
-            }
+            Some(Action::Forward(slot)) => match tables.group(slot) {
+                Some(hops) => Ok(Next::Hops(hops)),
+                None if tables.policies_down.contains(&slot) => Err(DropCause::PolicyDown.into()),
+                None => Err(DropReason::NoPath.into()),
+            },
             Some(Action::Sid(slot)) => self.visit(slot, packet, journey),
             Some(Action::Local | Action::Kernel) => {
                 self.deliver(packet, journey).map(|()| Next::Done)
@@ -181,6 +194,7 @@ impl<'a, S: Sink> Batch<'a, S> {
         journey: &mut Journey,
     ) -> Result<Next<'a>, Fault> {
         let sid = self.tables.sid(slot).ok_or(DropReason::NoRoute)?;
+        self.guard_sid(journey, packet.bytes())?;
         let len = packet.len();
         let mut visit = Visit {
             tables: self.tables,
@@ -215,25 +229,6 @@ impl<'a, S: Sink> Batch<'a, S> {
         }
         self.count(&sid.processed, len);
         Ok(next)
-    }
-
-    /// RFC 8754, section 5.1. Only the segments that this router chose may lead into the domain.
-    #[inline(always)]
-    pub(crate) fn guard_edge(
-        &self,
-        journey: &Journey,
-        destination: Ipv6Addr,
-        is_sid: bool,
-    ) -> Result<(), DropReason> {
-        let mut blocks = self.tables.domain.blocks.iter();
-        if journey.policy.external
-            && journey.inner.is_none()
-            && journey.inserted.is_none()
-            && (is_sid || blocks.any(|block| block.contains(&destination)))
-        {
-            return Err(DropReason::External);
-        }
-        Ok(())
     }
 
     #[inline]
@@ -304,6 +299,7 @@ impl<'a, S: Sink> Batch<'a, S> {
             // The kernel still has a route to srv6d that the engine no longer has.
             return Err(DropReason::Loop.into());
         }
+        self.guard_host(journey, packet.bytes())?;
         self.sink.deliver(journey.vrf, packet.bytes());
         Ok(())
     }
@@ -319,7 +315,7 @@ impl<'a, S: Sink> Batch<'a, S> {
     ) -> Result<(), Fault> {
         let port = self.live_port(id)?;
         journey.age(packet)?;
-        let mtu = port.mtu(route_mtu);
+        let mtu = port.mtu(journey.family, route_mtu);
         if packet.len() > mtu {
             return Err(Fault::too_big(mtu));
         }
@@ -374,6 +370,13 @@ impl<'a, S: Sink> Batch<'a, S> {
         Ok(())
     }
 
+    pub(crate) fn count_cause(&mut self, cause: DropCause) {
+        if S::TRACES {
+            self.sink.note(|| Step::Drop(cause.reason()));
+        }
+        self.engine.drops.count_cause(cause, 1);
+    }
+
     /// Fragments the packet if that mends the fault; else drops it and tells its sender.
     #[cold]
     pub(crate) fn fail(&mut self, mut packet: Packet<'_>, mut journey: Journey, mut fault: Fault) {
@@ -398,7 +401,10 @@ impl<'a, S: Sink> Batch<'a, S> {
         {
             return;
         }
-        self.count_drop(fault.reason);
+        match fault.cause {
+            Some(cause) => self.count_cause(cause),
+            None => self.count_drop(fault.reason),
+        }
         if let Some(error) = fault.error {
             self.report(packet, journey, error);
         }

@@ -1,4 +1,4 @@
-//! What the workers look packets up in. Only [`Update`]s change it.
+//! What the workers look packets up in. Only [`Update`]s and [`Setting`]s change it.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU16;
@@ -7,14 +7,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dataplane_model::{Flavors, InterfacePolicy};
 use ipnet::{IpNet, Ipv6Net};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::fib::{Fib, Found};
 use crate::neighbors::Neighbors;
-use crate::wire::Address;
+use crate::wire::{Address, Family};
 use crate::{
     ByVlans, CircuitIn, DropReason, Encapsulation, Endpoint, Insertion, Key, Meter, Neighbor,
-    PathMtu, ProxyIn,
+    PathMtu, PrefixSet, ProxyIn, SharedAddress,
 };
 
 /// Destinations that are the kernel's on every interface: multicast, broadcast and link-local.
@@ -161,6 +161,22 @@ pub enum Update {
     PathMtu(Ipv6Addr, Option<PathMtu>),
 }
 
+/// A change of a kind that [`Update`] lacks. New kinds go here, since programs may match on every
+/// `Update`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Setting {
+    /// A port's MTU for IPv6, where that is below the link's. It goes with the port.
+    PortMtu6(PortId, Option<u32>),
+    /// The only sources that may send to a SID. With `None`, any may.
+    SidSources(Option<PrefixSet>),
+    /// The service SIDs of the default VRF that also end the domain's own tunnels.
+    TunnelEnds(PrefixSet),
+    /// Whether a group lacks its hops because its policy is down.
+    PolicyDown(GroupSlot, bool),
+    SharedAddress(Ipv6Addr, Option<SharedAddress>),
+}
+
 impl Update {
     /// Sets or removes a route, which is source-specific if it is IPv6 and has a `from`.
     pub fn route(vrf: VrfId, to: IpNet, from: Option<Ipv6Net>, action: Option<Action>) -> Self {
@@ -214,13 +230,16 @@ impl VrfTable {
 pub(crate) struct PortTable {
     pub settings: Port,
     pub neighbors: Neighbors,
+    mtu6: Option<u32>,
 }
 
 impl PortTable {
     /// For a route that may have an MTU of its own.
     #[inline(always)]
-    pub fn mtu(&self, route: Option<u32>) -> usize {
-        self.settings.mtu.min(route.unwrap_or(u32::MAX)) as usize
+    pub fn mtu(&self, family: Family, route: Option<u32>) -> usize {
+        let of_family = self.mtu6.filter(|_| family == Family::V6);
+        let link = self.settings.mtu.min(of_family.unwrap_or(u32::MAX));
+        link.min(route.unwrap_or(u32::MAX)) as usize
     }
 }
 
@@ -254,6 +273,10 @@ pub struct Tables {
     pub(crate) source: Option<Ipv6Addr>,
     pub(crate) domain: Domain,
     pub(crate) path_mtus: FxHashMap<Ipv6Addr, PathMtu>,
+    pub(crate) sid_sources: Option<PrefixSet>,
+    pub(crate) tunnel_ends: PrefixSet,
+    pub(crate) shared_addresses: FxHashMap<Ipv6Addr, SharedAddress>,
+    pub(crate) policies_down: FxHashSet<GroupSlot>,
     vrfs: Slots<VrfTable>,
     /// How many of those are [large](Fib::is_large).
     large_vrfs: usize,
@@ -264,10 +287,33 @@ pub struct Tables {
 }
 
 impl Tables {
-    /// A route needs its VRF first, and a neighbour its port; without, the update does nothing.
-    pub fn apply(&mut self, update: Update) {
+    fn renew_version(&mut self) {
         static VERSIONS: AtomicU64 = AtomicU64::new(1);
         self.version = VERSIONS.fetch_add(1, Relaxed);
+    }
+
+    pub fn set(&mut self, setting: Setting) {
+        self.renew_version();
+        match setting {
+            Setting::PortMtu6(id, mtu) => {
+                if let Some(port) = self.ports.slot(id.0) {
+                    port.mtu6 = mtu;
+                }
+            }
+            Setting::SidSources(sources) => self.sid_sources = sources,
+            Setting::TunnelEnds(sids) => self.tunnel_ends = sids,
+            Setting::PolicyDown(slot, true) => drop(self.policies_down.insert(slot)),
+            Setting::PolicyDown(slot, false) => drop(self.policies_down.remove(&slot)),
+            Setting::SharedAddress(address, Some(it)) => {
+                self.shared_addresses.insert(address, it);
+            }
+            Setting::SharedAddress(address, None) => drop(self.shared_addresses.remove(&address)),
+        }
+    }
+
+    /// A route needs its VRF first, and a neighbour its port; without, the update does nothing.
+    pub fn apply(&mut self, update: Update) {
+        self.renew_version();
         match update {
             Update::Source(source) => self.source = source,
             Update::Domain(domain) => self.domain = domain,
@@ -279,10 +325,12 @@ impl Tables {
             }
             Update::Port(id, settings) => {
                 let slot = self.ports.slot(id.0);
-                let neighbors = slot.take().map(|old| old.neighbors).unwrap_or_default();
+                let old = slot.take().map(|old| (old.neighbors, old.mtu6));
+                let (neighbors, mtu6) = old.unwrap_or_default();
                 *slot = settings.map(|settings| PortTable {
                     settings,
                     neighbors,
+                    mtu6,
                 });
             }
             Update::Neighbor(port, address, neighbor) => {

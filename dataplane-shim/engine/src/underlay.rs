@@ -1,6 +1,6 @@
 //! What a worker remembers of the routes that tunnels take, to spare their packets a second lookup.
 
-use crate::wire::Address;
+use crate::wire::{Address, Family};
 use crate::{Action, GroupSlot, Hop, Mac, PortId, Tables, VrfId};
 
 const ENTRIES: usize = 4096;
@@ -42,7 +42,7 @@ impl Underlay {
             false => Self::Link {
                 port: id,
                 mac: neighbor.mac,
-                mtu: port.mtu(hops.mtu) as u32,
+                mtu: port.mtu(Family::V6, hops.mtu) as u32,
             },
         })
     }

@@ -123,7 +123,7 @@ impl FastPath {
             let cause = io::Error::other(format!("the limit is {MAX_WORKERS}"));
             return Err(Error::new(format!("start {workers} workers"), cause));
         }
-        let (tables, reader) = packet_engine::Tables::default().share();
+        let (tables, reader) = shared::Writer::new(Default::default());
         let pool = pool::Pool::start(&config, &reader)?;
         let interfaces = config.interfaces.into_iter();
         let mut fast_path = Self {

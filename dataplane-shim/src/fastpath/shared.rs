@@ -1,3 +1,3 @@
 //! The engine's tables, shared with the workers.
 
-pub(super) use packet_engine::{TablesReader as Reader, TablesWriter as Writer};
+pub(super) use packet_engine::{TablesReader as Reader, Writer};

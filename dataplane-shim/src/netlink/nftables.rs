@@ -286,6 +286,10 @@ impl<'a> Transaction<'a> {
         }
     }
 
+    pub fn delete_set(&mut self, name: &str) {
+        self.add(libc::NFT_MSG_DELSET, 0, |set| set.text(2, name));
+    }
+
     pub fn set_member(&mut self, set: &str, address: IpAddr, present: bool) {
         let (kind, flags) = match present {
             true => (libc::NFT_MSG_NEWSETELEM, NLM_F_CREATE),

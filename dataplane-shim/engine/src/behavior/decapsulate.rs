@@ -14,13 +14,19 @@ impl Visit<'_, '_, '_> {
         vrf: VrfId,
     ) -> Result<(), DropReason> {
         let outer_class = Family::V6.traffic_class(self.packet.bytes())?;
+        let sid = self.destination().into();
         self.packet.pull(offset);
+        // USD ends a tunnel, and the behaviours that must come last end a service.
+        let is_global_service = self.endpoint.is_final()
+            && (family, vrf) == (Family::V6, VrfId::DEFAULT)
+            && !self.tables.is_nested(sid, self.packet.bytes());
         let outer = *self.journey;
         *self.journey = Journey {
             // A packet that this router encapsulated itself has paid for the hop already.
             aged: outer.inner.is_some(),
             lookups: outer.lookups,
             policy: outer.policy,
+            uncovered: outer.uncovered || is_global_service,
             ..Journey::new(family, vrf, outer.origin)
         };
         family.check(self.packet)?;
