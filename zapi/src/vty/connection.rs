@@ -50,6 +50,13 @@ impl Reply {
 #[derive(Debug)]
 pub struct Connection<S = UnixStream>(BufReader<S>);
 
+impl Connection {
+    /// The user who has connected.
+    pub fn user(&self) -> io::Result<u32> {
+        Ok(self.0.get_ref().peer_cred()?.uid())
+    }
+}
+
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     pub(crate) fn new(stream: S) -> Self {
         Self(BufReader::new(stream))
