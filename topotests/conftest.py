@@ -27,10 +27,15 @@ def taps_routers(request: pytest.FixtureRequest) -> None:
     Driver.taps_routers = request.node.get_closest_marker("taps_routers") is not None
 
 
-@pytest.fixture(scope="module", params=TESTED_VERSIONS, ids="frr{}".format)
+NAMED_FRR = FrrRelease.named()
+
+
+@pytest.fixture(
+    scope="module", params=[NAMED_FRR.version] if NAMED_FRR else TESTED_VERSIONS, ids="frr{}".format
+)
 def frr(request: pytest.FixtureRequest) -> FrrRelease:
-    """Runs a module once with each FRR release."""
-    return FrrRelease.find(request.param)
+    """Runs a module once with each FRR release, or only with the one in SRV6D_FRR_TREE."""
+    return NAMED_FRR or FrrRelease.find(request.param)
 
 
 @pytest.fixture(params=[4, 6], ids="ipv{}".format)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 import subprocess
 from dataclasses import dataclass
@@ -53,6 +54,12 @@ class FrrRelease:
     def major(self) -> int:
         return int(self.version.split(".")[0])
 
+    @property
+    def series(self) -> tuple[int, int]:
+        """The major and the minor number, as in `frr.series >= (10, 5)`."""
+        major, minor = re.findall(r"\d+", self.version)[:2]
+        return int(major), int(minor)
+
     @staticmethod
     @cache
     def at(root: Path) -> FrrRelease:
@@ -66,7 +73,16 @@ class FrrRelease:
         return FrrRelease.at(Path("/"))
 
     @staticmethod
+    def named() -> FrrRelease | None:
+        """The one in the tree that SRV6D_FRR_TREE names."""
+        tree = os.environ.get("SRV6D_FRR_TREE")
+        return FrrRelease.at(Path(tree).resolve()) if tree else None
+
+    @staticmethod
     def find(version: str) -> FrrRelease:
+        """A named tree stands in for the newest of the tested releases."""
+        if version == TESTED_VERSIONS[-1] and (named := FrrRelease.named()):
+            return named
         host = FrrRelease.on_host()
         if f"{host.version}.".startswith(f"{version}."):
             return host
@@ -84,7 +100,7 @@ class Frr:
     @cached_property
     def release(self) -> FrrRelease:
         """The lab's, unless another is assigned before `start`."""
-        return self._node.lab.frr or FrrRelease.on_host()
+        return self._node.lab.frr or FrrRelease.named() or FrrRelease.on_host()
 
     def start(self, *daemons: str, config: str | None = None) -> None:
         """Starts zebra, staticd and these daemons, and loads `config` or the node's frr.conf.
@@ -179,7 +195,7 @@ class Frr:
 
     def _check(self, output: str) -> None:
         """vtysh can exit with 0 after a daemon has refused a line."""
-        if re.search(r"^(%|line \d+:)", output, re.MULTILINE):
+        if re.search(r"^(%(?! Configuration applied with notes)|line \d+:)", output, re.MULTILINE):
             raise CommandError(f"{self._node.name}: FRR refused its configuration:\n{output}")
 
     def vtysh(self, *commands: str) -> str:

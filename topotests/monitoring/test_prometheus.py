@@ -139,7 +139,8 @@ def test_bgp_routes_are_counted_and_timed_but_get_no_series(lab, prometheus):
 
 def test_the_loss_of_zebra_shows_and_raises_its_alert(lab, prometheus):
     frr = lab["pe1"].frr
-    prometheus.expect(f'srv6d_frr_info{{version="{frr.release.version}"}}', 1)
+    version = frr.release.version.removesuffix(".0")
+    prometheus.expect(f'srv6d_frr_info{{version="{version}"}}', 1)
     # The second neighbor is away. Nothing else about a healthy router has begun to raise an alert.
     prometheus.expect('ALERTS{alertname="Srv6dBgpSessionDown"}', 1)
     prometheus.expect('ALERTS{alertname!~"Srv6dBgp.*"}')

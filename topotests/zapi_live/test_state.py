@@ -8,7 +8,8 @@ from .watcher import in_locators, redistribute
 
 
 def test_the_version_and_the_vrf_backend_are_found(client, frr):
-    zebra = {"version": frr.version, "vrf_backend": "netns", "sid_manager": frr.major >= 10}
+    version = frr.version.removesuffix(".0")
+    zebra = {"version": version, "vrf_backend": "netns", "sid_manager": frr.major >= 10}
     client.expect("connection", **zebra)
     status = client.status()
     assert (status["state"], status["zebra"]) == ("connected", zebra)
