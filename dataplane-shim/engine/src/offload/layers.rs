@@ -98,8 +98,11 @@ fn ip_header_before(packet: &[u8], transport: usize) -> Option<(usize, Family)> 
     })
 }
 
-/// The family of the IP header at the front of `bytes`, if its length is theirs.
+/// The family of the IP header at the front of `bytes`, if its length is theirs. An address can
+/// pass that test by chance, so an IPv4 header must have its checksum too.
 #[inline]
 pub(super) fn spans(bytes: &[u8]) -> Option<Family> {
-    Family::of_packet(bytes).filter(|family| family.stated_len(bytes) == Some(bytes.len()))
+    Family::of_packet(bytes)
+        .filter(|family| family.stated_len(bytes) == Some(bytes.len()))
+        .filter(|family| *family == Family::V6 || Ipv4Header::check(bytes).is_ok())
 }

@@ -97,6 +97,104 @@ fn an_unfinished_checksum_is_recognised_without_the_kernels_word() {
     assert_eq!(Offload::guess(&frame(CORE, &fragment)), Offload::NONE);
 }
 
+/// Where the guess is that the unfinished checksum lies.
+fn guessed(packet: &[u8]) -> Offload {
+    Offload::guess(&frame(CORE, packet))
+}
+
+/// Each value of the word at `at`, and so each value of any sum over it.
+fn with_every_word(packet: &[u8], at: usize) -> impl Iterator<Item = Vec<u8>> {
+    (0..=u16::MAX).map(move |word| {
+        let mut packet = packet.to_vec();
+        put(&mut packet, at, word);
+        packet
+    })
+}
+
+#[test]
+fn a_tunnel_without_a_checksum_hides_no_unfinished_one_whatever_it_sums_to() {
+    let inner = INBOUND[0];
+    let begun = unfinished(inner, TCP, inner.len(), tcp(inner, 0, &data(2)));
+    for outer in TRANSIT {
+        let packet = vxlan_without_checksum(outer, &begun);
+        let expected = offload(packet.len() - begun.len() + inner.len(), 16, 0);
+        for packet in with_every_word(&packet, packet.len() - 2) {
+            assert_eq!(guessed(&packet), expected, "{packet:02x?}");
+        }
+    }
+}
+
+/// Linux gives a tunnel the checksum that will be right once the inner one is finished.
+#[test]
+fn a_tunnels_own_checksum_is_not_taken_for_an_unfinished_one_whatever_its_value() {
+    let (outer, inner) = (TRANSIT[0], INBOUND[1]);
+    let finished = tcp(inner, 0, &data(2));
+    let begun = unfinished(inner, TCP, inner.len(), finished.clone());
+    let header = ethernet([2; 6], [4; 6], &finished);
+    let mut values = std::collections::BTreeSet::new();
+    for payload in with_every_word(&[&[8, 0, 0, 0, 0, 0, 42, 0], &header[..]].concat(), 4) {
+        let mut packet = outer.udp(1, &payload);
+        let at = packet.len() - begun.len();
+        packet[at..].copy_from_slice(&begun);
+        values.insert([packet[26], packet[27]]);
+        assert_eq!(guessed(&packet), offload(at + 40, 16, 0), "{packet:02x?}");
+    }
+    assert_eq!(values.len(), 65_535);
+}
+
+#[test]
+fn a_mac_address_that_looks_like_an_ip_header_hides_no_unfinished_checksum() {
+    let inner = INBOUND[0];
+    let begun = unfinished(inner, TCP, inner.len(), tcp(inner, 0, &data(100)));
+    let len = 14 + begun.len() as u8;
+    for mac in [[0x46, 0, 0, len, 0, 0], [0x62, 0, 0, 0, 0, len - 40]] {
+        let mut packet = vxlan_without_checksum(TRANSIT[1], &begun);
+        packet[56..62].copy_from_slice(&mac);
+        let start = packet.len() - begun.len() + inner.len();
+        assert_eq!(guessed(&packet), offload(start, 16, 0));
+    }
+}
+
+#[test]
+fn a_finished_checksum_of_any_value_stays_right_in_a_frame_with_a_trailer() {
+    let (mut router, header) = (Router::new(), TRANSIT[0]);
+    for word in 0..=u16::MAX {
+        let data = word.to_be_bytes();
+        let padded = [frame(CORE2, &header.udp(1, &data)), vec![0xa5; 16]].concat();
+        let offload = Offload::guess(&padded);
+        if offload != Offload::NONE {
+            let sent = router.receive_frame(CORE2, &padded, offload).on(CORE);
+            assert_eq!(sent, header.aged().udp(1, &data));
+        }
+    }
+}
+
+#[test]
+fn the_checksum_of_gre_is_finished_or_else_that_of_its_payload() {
+    let (outer, inner) = (TRANSIT[0], INBOUND[0]);
+    let finished = tcp(inner, 0, &data(9));
+    let expected = gre_with_checksum(outer.aged(), &finished);
+    let mut own = gre_with_checksum(outer, &finished);
+    let mut payloads = own.clone();
+    put(&mut own, 24, 0);
+    payloads[28..].copy_from_slice(&unfinished(inner, TCP, 20, finished));
+    for packet in [own, payloads] {
+        assert_eq!(send(&packet, guessed(&packet)).on(CORE), expected);
+    }
+}
+
+#[test]
+fn an_address_that_looks_like_an_ip_header_does_not_spoil_a_tunnels_segments() {
+    // Twenty bytes before TCP, it reads as IPv4 with the length of the frame's rest.
+    let inner = ip("2001:db8:2::4500:9f9", INBOUND[1].to);
+    let packet = vxlan(TRANSIT[1], &tcp(inner, 0, &data(2501)));
+    let expected = pieces(2501, |index, data| {
+        vxlan(TRANSIT[1].aged(), &tcp(inner, index, data))
+    });
+    let sent = send(&packet, offload(packet.len() - 2501 - 32, 16, MSS));
+    assert_eq!(sent.all_on(CORE), expected);
+}
+
 /// RFC 768.
 #[test]
 fn a_udp_checksum_of_zero_is_sent_as_all_ones() {
