@@ -15,8 +15,8 @@ use crate::waiting::Waiting;
 use crate::wire::ethernet::{self, TAG_LEN};
 use crate::wire::{ETHERNET_LEN, Family, tail};
 use crate::{
-    Action, Admission, Attachments, DropCounters, DropReason, Endpoint, Millis, Offload, Packet,
-    Port, PortId, Step, Tables, Tag, VrfId, WholeFrame,
+    Action, Admission, Attachments, DropCause, DropCounters, DropReason, Endpoint, Millis, Offload,
+    Packet, Port, PortId, Step, Tables, Tag, VrfId, WholeFrame,
 };
 
 /// Where the engine's results go. The bytes are valid only during the call.
@@ -43,6 +43,10 @@ pub trait Sink {
         false
     }
     fn note(&mut self, _step: impl FnOnce() -> Step) {}
+    /// A drop that has a name of its own.
+    fn note_drop(&mut self, cause: DropCause) {
+        self.note(|| Step::Drop(cause.reason()));
+    }
 }
 
 /// What the kernel says about a frame beside its bytes.
@@ -192,15 +196,32 @@ impl<S: Sink> Batch<'_, S> {
         }
     }
 
-    /// Takes a frame whose VLAN tag the kernel has taken out. One table-free router tags frames for
-    /// the next, which has no device for the VLAN; the kernel drops its own copy of those. Every
-    /// other tagged frame is the kernel's.
-    pub fn receive_tagged(&mut self, port: PortId, vlan: u16, frame: Packet<'_>, offload: Offload) {
-        let ingress = self.tables.port(port).map(|port| &port.settings);
-        let Some(ingress) = ingress.filter(|port| vlan != 0 && !port.vlan_devices.contains(&vlan))
-        else {
+    /// Takes a frame whose VLAN tag the kernel has taken out. VLAN 0 only gives a priority, so one or
+    /// two such tags count as none. One table-free router tags frames for the next, which has no
+    /// device for the VLAN; the kernel drops its own copy of those. Every other tagged frame is the
+    /// kernel's.
+    pub fn receive_tagged(
+        &mut self,
+        port: PortId,
+        mut vlan: u16,
+        mut frame: Packet<'_>,
+        mut offload: Offload,
+    ) {
+        let Some(ingress) = self.tables.port(port).map(|port| &port.settings) else {
             return;
         };
+        let has_device = |vlan| ingress.vlan_devices.contains(&vlan);
+        if let Some(inner) = Tag::of(frame.bytes(), 0).filter(|_| vlan == 0 && !has_device(0))
+            && ethernet::pop_tags(&mut frame, 1).is_ok()
+        {
+            (vlan, offload) = (inner.vlan(), offload.moved(-(TAG_LEN as i16)));
+        }
+        if has_device(vlan) {
+            return;
+        }
+        if vlan == 0 {
+            return self.receive(port, frame, offload);
+        }
         if Family::of_frame(frame.bytes()) == Some(Family::V6)
             && let Ok((source, destination)) = Family::V6.ends(tail(frame.bytes(), ETHERNET_LEN))
             && let Some(Action::Sid(slot)) = self.tables.lookup(ingress.vrf, source, destination)
@@ -250,7 +271,12 @@ impl<S: Sink> Batch<'_, S> {
     pub(crate) fn is_for_host(&self, family: Family, vrf: VrfId, packet: &[u8]) -> bool {
         family.addresses(packet).is_ok_and(|(source, destination)| {
             let found = || self.tables.vrf(vrf)?.lookup(source, destination);
-            destination.is_link_scoped() || found().map(Found::action) == Some(Action::Local)
+            destination.is_link_scoped()
+                || found().map(Found::action) == Some(Action::Local)
+                    && self
+                        .tables
+                        .sid_at_address(vrf, destination, packet)
+                        .is_none()
         })
     }
 

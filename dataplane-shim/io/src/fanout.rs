@@ -9,6 +9,8 @@ use crate::{Receiver, sockopt, spread};
 
 const LOAD: u16 = (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS) as u16;
 const JUMP_IF_EQUAL: u16 = (libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K) as u16;
+const JUMP_IF_ANY_SET: u16 = (libc::BPF_JMP | libc::BPF_JSET | libc::BPF_K) as u16;
+const JUMP: u16 = (libc::BPF_JMP | libc::BPF_JA) as u16;
 const RETURN: u16 = (libc::BPF_RET | libc::BPF_K) as u16;
 
 const fn load(field: libc::c_int) -> SockFilter {
@@ -17,13 +19,23 @@ const fn load(field: libc::c_int) -> SockFilter {
 
 const NOTHING: [SockFilter; 1] = [SockFilter::new(RETURN, 0, 0, 0)];
 
-/// IPv4 and IPv6 frames for the link's own MAC address. Jumps count the instructions skipped.
-const fn routable(tagged_too: bool) -> [SockFilter; 9] {
+/// IPv4 and IPv6 frames for the link's own MAC address, and those with a second tag behind one of
+/// VLAN 0. Jumps count the instructions skipped.
+const fn routable(tagged_too: bool) -> [SockFilter; 15] {
+    const VLAN_ID: u32 = 0x0fff;
     [
         load(libc::SKF_AD_PKTTYPE),
-        SockFilter::new(JUMP_IF_EQUAL, 0, 6, libc::PACKET_HOST as u32),
+        SockFilter::new(JUMP_IF_EQUAL, 0, 12, libc::PACKET_HOST as u32),
         load(libc::SKF_AD_VLAN_TAG_PRESENT),
-        SockFilter::new(JUMP_IF_EQUAL, 0, if tagged_too { 0 } else { 4 }, 0),
+        SockFilter::new(JUMP_IF_EQUAL, 6, 0, 0),
+        load(libc::SKF_AD_VLAN_TAG),
+        SockFilter::new(JUMP_IF_ANY_SET, 0, 1, VLAN_ID),
+        SockFilter::new(JUMP, 0, 0, if tagged_too { 3 } else { 7 }),
+        // VLAN 0.
+        load(libc::SKF_AD_PROTOCOL),
+        SockFilter::new(JUMP_IF_EQUAL, 4, 0, libc::ETH_P_8021Q as u32),
+        SockFilter::new(JUMP_IF_EQUAL, 3, 0, libc::ETH_P_8021AD as u32),
+        // It must be IP.
         load(libc::SKF_AD_PROTOCOL),
         SockFilter::new(JUMP_IF_EQUAL, 1, 0, libc::ETH_P_IP as u32),
         SockFilter::new(JUMP_IF_EQUAL, 0, 1, libc::ETH_P_IPV6 as u32),
@@ -44,9 +56,9 @@ const INCOMING: [SockFilter; 4] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intake {
     Nothing,
-    /// Untagged IP for the link's own MAC address.
+    /// IP for the link's own MAC address, untagged or in VLAN 0.
     Routable,
-    /// The same with a tag too.
+    /// The same in any VLAN.
     RoutableOrTagged,
     /// The link is promiscuous for as long as this lasts, or the process.
     Everything,

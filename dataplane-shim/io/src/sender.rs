@@ -67,6 +67,13 @@ impl Sender {
         Self { bulk, ..self }
     }
 
+    /// Gives the frames that are sent from now on this mark, as netfilter and tc know it.
+    pub fn set_mark(&self, mark: u32) -> io::Result<()> {
+        let bulk = self.bulk.iter().map(|bulk| &bulk.socket);
+        bulk.chain([&self.socket])
+            .try_for_each(|it| it.set_mark(mark))
+    }
+
     pub fn takes(&self, frame: &GsoFrame<'_>) -> bool {
         self.bulk.as_ref().is_some_and(|bulk| bulk.takes(frame))
     }

@@ -2,8 +2,8 @@
 //!
 //! A packet socket gets a copy of each frame, and the kernel goes on with the original. An nftables
 //! ingress chain, which runs after packet sockets, drops exactly the frames that the engine takes:
-//! those of circuits; and untagged IP, for the port's MAC address, and not for the host. The rest
-//! never depends on srv6d.
+//! those of circuits; and IP that is untagged or in VLAN 0, for the port's MAC address, and not for
+//! the host. The rest never depends on srv6d.
 //! The table belongs to a netlink socket, so it goes away with the process.
 
 use std::collections::BTreeSet;
@@ -18,6 +18,23 @@ use crate::host::Namespace;
 use crate::netlink::nftables::{EGRESS, Rule, Transaction};
 use crate::netlink::{Connection, Refusal, octets};
 use crate::{Error, Tpid, Vlans, netlink::route::MAIN_TABLE};
+
+/// The workers' frames have this mark on a port that is [silenced](Claim::silence), up to its rule.
+pub(super) const CARRIED_MARK: u32 = u32::from_be_bytes(*b"srv6");
+/// The chain for frames whose outermost tag has VLAN id 0.
+const PRIORITY_TAGGED: &str = "vlan0";
+const TAG_LEN: u32 = 4;
+const TYPE_AT: u32 = 12;
+/// Leaves a tag's kind and its VLAN id.
+const TAG_MASK: [u8; 4] = [0xff, 0xff, 0x0f, 0xff];
+
+/// Which of a port's frames the engine takes, besides untagged IP.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Taken {
+    pub circuits: BTreeSet<Vlans>,
+    /// False if VLAN 0 has a device of its own.
+    pub priority_tagged: bool,
+}
 
 struct Family {
     /// Of its chain, and of its set of the host's addresses.
@@ -51,9 +68,14 @@ impl Family {
         &FAMILIES[usize::from(prefix.addr().is_ipv6())]
     }
 
+    /// Its chain for packets that still have a tag in front, since the kernel takes out only one.
+    fn behind_tag(&self) -> String {
+        format!("{}_tag", self.name)
+    }
+
     /// Drops nearly all that the other rules would. Comparisons run inline, so for a few addresses
     /// they cost less than a lookup in the set.
-    fn shortcut(&self, local: &BTreeSet<IpNet>) -> Option<Rule> {
+    fn shortcut(&self, local: &BTreeSet<IpNet>, at: u32) -> Option<Rule> {
         const MOST: usize = 24;
         let own = Vec::from_iter(local.iter().filter(|it| Self::of(it).name == self.name));
         if own.len() > MOST || !own.iter().all(|it| is_address(it)) {
@@ -63,10 +85,10 @@ impl Family {
             libc::NFT_PAYLOAD_NETWORK_HEADER,
             [self.scoped_bits, 0, 0, 0],
         );
-        let start = Rule::default().payload(base, self.destination_at, 4);
+        let start = Rule::default().payload(base, at, 4);
         let mut rule = start.mask(&bits).differs_from(&bits);
         if !own.is_empty() {
-            rule = rule.payload(base, self.destination_at, self.address_len);
+            rule = rule.payload(base, at, self.address_len);
         }
         let addresses = own.iter().map(|it| octets(it.addr()));
         Some(
@@ -76,14 +98,17 @@ impl Family {
         )
     }
 
-    /// Leaves the host's packets to the kernel, and drops the others.
-    fn rules(&self, local: &BTreeSet<IpNet>) -> Vec<Rule> {
-        let base = libc::NFT_PAYLOAD_NETWORK_HEADER;
-        let destination = Rule::default().payload(base, self.destination_at, self.address_len);
+    /// Leaves the host's packets to the kernel, and drops the others. Their header is at `start`.
+    fn rules(&self, local: &BTreeSet<IpNet>, start: u32) -> Vec<Rule> {
+        let (base, at) = (
+            libc::NFT_PAYLOAD_NETWORK_HEADER,
+            start + self.destination_at,
+        );
+        let destination = Rule::default().payload(base, at, self.address_len);
         let wide = local.iter().filter(|prefix| !is_address(prefix));
         let prefixes = KERNEL_PREFIXES.iter().chain(wide);
         let prefixes = prefixes.filter(|prefix| Self::of(prefix).name == self.name);
-        let mut rules = Vec::from_iter(self.shortcut(local));
+        let mut rules = Vec::from_iter(self.shortcut(local, at));
         rules.push(destination.in_set(self.name).accept());
         rules.extend(prefixes.map(|prefix| {
             // nftables runs expressions on up to four bytes inline, and all others by a call.
@@ -94,8 +119,10 @@ impl Family {
                 }
                 _ => (self.address_len, *prefix),
             };
-            let start = Rule::default().payload(base, self.destination_at, len);
-            start.within(prefix).accept()
+            Rule::default()
+                .payload(base, at, len)
+                .within(prefix)
+                .accept()
         }));
         rules.push(Rule::default().drop());
         rules
@@ -130,7 +157,10 @@ impl Claim {
         for family in &FAMILIES {
             transaction.create_address_set(family.name, family.address_len);
             transaction.create_chain(family.name);
+            transaction.create_chain(&family.behind_tag());
         }
+        transaction.create_chain(PRIORITY_TAGGED);
+        transaction.replace_rules(PRIORITY_TAGGED, priority_tagged_rules());
         let made = transaction.commit(&mut connection).map_err(io::Error::from);
         let mut claim = made.cannot(ACTION).map(|()| Self {
             connection,
@@ -165,19 +195,15 @@ impl Claim {
             );
         }
         for family in &FAMILIES {
-            transaction.replace_rules(family.name, family.rules(&local));
+            transaction.replace_rules(family.name, family.rules(&local, 0));
+            transaction.replace_rules(&family.behind_tag(), family.rules(&local, TAG_LEN));
         }
         transaction.commit(&mut self.connection)?;
         self.local = local;
         Ok(())
     }
 
-    pub fn take(
-        &mut self,
-        port: PortId,
-        link: &str,
-        circuits: &BTreeSet<Vlans>,
-    ) -> Result<(), Refusal> {
+    pub fn take(&mut self, port: PortId, link: &str, taken: &Taken) -> Result<(), Refusal> {
         let mut transaction = Transaction::new(libc::NFPROTO_NETDEV, &self.table);
         // Last, so that the user's own ingress chains still see every frame.
         transaction.create_hook(
@@ -186,40 +212,44 @@ impl Claim {
             i32::MAX,
             Some(link),
         );
-        write_port(&mut transaction, port, circuits);
+        write_port(&mut transaction, port, taken);
         transaction.commit(&mut self.connection)
     }
 
     /// For a port that has been taken.
-    pub fn set_circuits(
-        &mut self,
-        port: PortId,
-        circuits: &BTreeSet<Vlans>,
-    ) -> Result<(), Refusal> {
+    pub fn retake(&mut self, port: PortId, taken: &Taken) -> Result<(), Refusal> {
         let mut transaction = Transaction::new(libc::NFPROTO_NETDEV, &self.table);
-        write_port(&mut transaction, port, circuits);
+        write_port(&mut transaction, port, taken);
         transaction.commit(&mut self.connection)
     }
 
     /// Keeps the frames from the port's own address off it, or with `None` no longer. A whole-port
     /// circuit is a wire, on which the customer is to see no router solicitation or LLDP of ours.
-    pub fn silence(&mut self, port: PortId, link: &str, own: Option<Mac>) {
+    /// A customer may have that address too, so frames with [`CARRIED_MARK`] pass, and lose it.
+    /// Returns whether the port is now silenced.
+    pub fn silence(&mut self, port: PortId, link: &str, own: Option<Mac>) -> bool {
         const SOURCE_AT: u32 = 6;
         let chain = egress_chain_of(port);
         self.delete_chain(&chain);
         let Some(own) = own else {
-            return;
+            return false;
         };
         let mut transaction = Transaction::new(libc::NFPROTO_NETDEV, &self.table);
         transaction.create_hook(&chain, EGRESS, i32::MAX, Some(link));
         let source = Rule::default().payload(libc::NFT_PAYLOAD_LL_HEADER, SOURCE_AT, 6);
-        transaction.replace_rules(&chain, [source.equals(&own).drop()]);
-        if let Err(refusal) = transaction.commit(&mut self.connection) {
+        let carried = (Rule::default().meta(libc::NFT_META_MARK))
+            .equals(&CARRIED_MARK.to_ne_bytes())
+            .value(&[0; 4])
+            .set_meta(libc::NFT_META_MARK);
+        transaction.replace_rules(&chain, [carried.accept(), source.equals(&own).drop()]);
+        let written = transaction.commit(&mut self.connection);
+        if let Err(refusal) = &written {
             tracing::warn!(
                 "cannot keep this router's own frames off the circuit on {link} \
                  (that needs Linux 5.16 with CONFIG_NETFILTER_EGRESS): {refusal}"
             );
         }
+        written.is_ok()
     }
 
     pub fn release(&mut self, port: PortId) {
@@ -252,7 +282,6 @@ fn chain_of(port: PortId) -> String {
 
 /// nftables shows a VLAN tag in the link header even where the kernel has taken it out.
 fn link_header(rule: Rule, len: u32) -> Rule {
-    const TYPE_AT: u32 = 12;
     rule.payload(libc::NFT_PAYLOAD_LL_HEADER, TYPE_AT, len)
 }
 
@@ -269,14 +298,11 @@ pub(super) fn circuit_rules(
     for depth in [1, 2] {
         let circuits = circuits.iter().filter(|it| it.as_slice().len() == depth);
         let keys: Vec<_> = circuits
-            .flat_map(spellings)
+            .flat_map(|vlans| spellings(vlans.as_slice()))
             .map(|key| (key, None))
             .collect();
         if !keys.is_empty() {
-            let (set, mask) = (
-                format!("{chain}_tags{depth}"),
-                [0xff, 0xff, 0x0f, 0xff].repeat(depth),
-            );
+            let (set, mask) = (format!("{chain}_tags{depth}"), TAG_MASK.repeat(depth));
             transaction.fill_set(&set, (mask.len() as u32, false), keys);
             let tags = link_header(Rule::default(), mask.len() as u32).mask(&mask);
             rules.push(tags.in_set(&set).drop());
@@ -285,9 +311,9 @@ pub(super) fn circuit_rules(
     rules
 }
 
-fn write_port(transaction: &mut Transaction<'_>, port: PortId, circuits: &BTreeSet<Vlans>) {
+fn write_port(transaction: &mut Transaction<'_>, port: PortId, taken: &Taken) {
     let chain = chain_of(port);
-    let mut rules = circuit_rules(transaction, &chain, circuits);
+    let mut rules = circuit_rules(transaction, &chain, &taken.circuits);
     // IPv6 comes first, as all of the core's traffic is.
     rules.extend(FAMILIES.iter().rev().map(|family| {
         link_header(Rule::default(), 2)
@@ -296,12 +322,35 @@ fn write_port(transaction: &mut Transaction<'_>, port: PortId, circuits: &BTreeS
             .equals(&[libc::PACKET_HOST])
             .goto(family.name)
     }));
+    if taken.priority_tagged {
+        let vlan = link_header(Rule::default(), TAG_LEN).mask(&[0, 0, 0x0f, 0xff]);
+        let for_us = vlan.equals(&[0; 4]).meta(libc::NFT_META_PKTTYPE);
+        rules.push(for_us.equals(&[libc::PACKET_HOST]).goto(PRIORITY_TAGGED));
+    }
     transaction.replace_rules(&chain, rules);
 }
 
+/// Treats IP behind one or two tags of VLAN 0 as if it had none.
+fn priority_tagged_rules() -> Vec<Rule> {
+    let mut rules = Vec::new();
+    for tags in [&[0][..], &[0, 0]].into_iter().flat_map(spellings) {
+        let len = tags.len() as u32;
+        let mask = TAG_MASK.repeat((len / TAG_LEN) as usize);
+        let tagged = link_header(Rule::default(), len).mask(&mask).equals(&tags);
+        rules.extend(FAMILIES.iter().map(|family| {
+            let kind = (tagged.clone()).payload(libc::NFT_PAYLOAD_LL_HEADER, TYPE_AT + len, 2);
+            match len {
+                TAG_LEN => kind.equals(&family.ethertype).goto(family.name),
+                _ => kind.equals(&family.ethertype).goto(&family.behind_tag()),
+            }
+        }));
+    }
+    rules
+}
+
 /// The bytes of these tags, with each in either kind.
-fn spellings(vlans: &Vlans) -> Vec<Vec<u8>> {
-    vlans.as_slice().iter().fold(vec![Vec::new()], |outer, id| {
+fn spellings(vlans: &[u16]) -> Vec<Vec<u8>> {
+    vlans.iter().fold(vec![Vec::new()], |outer, id| {
         let tags =
             [Tpid::Dot1Q, Tpid::Dot1Ad].map(|kind| [kind.ethertype(), *id].map(u16::to_be_bytes));
         let all = outer

@@ -17,9 +17,17 @@ pub(super) struct Output {
     pub xdp: Option<XdpSender>,
     pub solicitor: Solicitor,
     pub sent: Meter,
+    pub mark: u32,
 }
 
 impl Output {
+    /// A failure shows as frames that the port does not take.
+    pub fn set_mark(&mut self, mark: u32) {
+        if std::mem::replace(&mut self.mark, mark) != mark {
+            let _ = self.sender.set_mark(mark);
+        }
+    }
+
     /// Returns whether a batch is now full.
     #[inline]
     fn queue(&mut self, frame: &[u8]) -> bool {

@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use packet_engine::{DropCounters, DropReason, Engine, Millis};
+use packet_engine::{DropCause, DropCounters, DropReason, Engine, Millis};
 use packet_io::Waker;
 
 use super::FastPathConfig;
@@ -101,6 +101,11 @@ impl Pool {
             .iter()
             .map(|handle| handle.drops.get(reason))
             .sum()
+    }
+
+    pub fn drops_of(&self, cause: DropCause) -> u64 {
+        let workers = self.workers.iter();
+        workers.map(|handle| handle.drops.get_cause(cause)).sum()
     }
 
     pub fn problem(&self) -> Option<String> {

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use packet_engine::{HEADROOM, Mac, Meter, Neighbor, Port, PortId, Update};
+use packet_engine::{HEADROOM, Mac, Meter, Neighbor, Port, PortId, Setting, Update};
 use packet_io::{Bulk, Fanout, FanoutConfig, Intake, Sender};
 
 use super::FastPath;
+use super::claim::{CARRIED_MARK, Taken};
 use super::jams::Jams;
 use super::outputs::Output;
 use super::worker::{Command, Input};
@@ -15,6 +16,9 @@ use super::xdp::XdpState;
 use crate::error::Context;
 use crate::host::{self, Link, Namespace, NamespaceId};
 use crate::{Error, Host, InterfaceName, NeighborKey, Vlans, VrfName};
+
+/// Less than a tick, so that each tick reads the settings whose changes the kernel does not report.
+const POLL_PAUSE: Duration = Duration::from_millis(500);
 
 /// An interface that is or was listed. Its position is its `PortId`, so it keeps its place.
 pub(super) struct Interface {
@@ -40,8 +44,11 @@ pub(super) struct Attached {
     jams: Jams,
     /// What the engine was last told.
     pub port: Option<Port>,
-    /// Once the kernel no longer forwards its packets: the circuits that it leaves alone too.
-    claimed: Option<BTreeSet<Vlans>>,
+    ipv6_mtu: Option<u32>,
+    /// When to ask for that again.
+    poll_at: Instant,
+    /// Once the kernel no longer forwards its packets: what else it leaves alone.
+    claimed: Option<Taken>,
     /// The address whose frames are kept off it.
     silenced: Option<Mac>,
 }
@@ -178,6 +185,7 @@ impl FastPath {
                 }
                 self.grow_rings(index, &found);
                 self.describe(host, index, &found);
+                self.follow_ipv6_mtu(index, &found);
                 Ok(())
             });
             if let Err(problem) = result {
@@ -241,6 +249,8 @@ impl FastPath {
             ring_mtu: link.mtu,
             jams: Jams::default(),
             port: None,
+            ipv6_mtu: None,
+            poll_at: Instant::now(),
             claimed: None,
             silenced: None,
         });
@@ -353,6 +363,7 @@ impl FastPath {
                     xdp: None,
                     solicitor: solicitors.open(ifindex)?,
                     sent: sent.clone(),
+                    mark: 0,
                 };
                 Ok(Command::Attach(Box::new((input, output))))
             });
@@ -384,7 +395,25 @@ impl FastPath {
                 attached.xdp.link_changed();
             }
             attached.port.clone_from(&port);
+            attached.poll_at = Instant::now();
             self.tables.append(Update::Port(PortId(index as u32), port));
+        }
+    }
+
+    fn follow_ipv6_mtu(&mut self, index: usize, found: &Found<'_>) {
+        let (attached, now) = (self.interfaces[index].attached.as_mut(), Instant::now());
+        let Some(attached) = attached.filter(|it| it.poll_at <= now) else {
+            return;
+        };
+        attached.poll_at = now + POLL_PAUSE;
+        // It fails only if the link has gone, of which the mirror is about to tell.
+        if let Ok(new) = found.link.ipv6_mtu(&mut found.namespace.connection())
+            && let old = std::mem::replace(&mut attached.ipv6_mtu, new)
+            && old != new
+        {
+            let has_grown = new.unwrap_or(u32::MAX) > old.unwrap_or(u32::MAX);
+            self.uplinks.has_widened |= has_grown && found.vrf.is_default();
+            (self.tables).set(Setting::PortMtu6(PortId(index as u32), new));
         }
     }
 
@@ -407,11 +436,23 @@ impl FastPath {
             } else {
                 Intake::Routable
             };
-            let claimed = match &attached.claimed {
-                Some(claimed) if claimed == circuits => Ok(()),
-                Some(_) => claim.set_circuits(port, circuits),
-                None => claim.take(port, interface.name.link(), circuits),
-            };
+            let priority_tagged =
+                (attached.port.as_ref()).is_some_and(|it| !it.vlan_devices.contains(&0));
+            let is_current = attached.claimed.as_ref().is_some_and(|old| {
+                (&old.circuits, old.priority_tagged) == (circuits, priority_tagged)
+            });
+            let mut claimed = Ok(());
+            if !is_current {
+                let taken = Taken {
+                    circuits: circuits.clone(),
+                    priority_tagged,
+                };
+                claimed = match attached.claimed {
+                    Some(_) => claim.retake(port, &taken),
+                    None => claim.take(port, interface.name.link(), &taken),
+                };
+                attached.claimed = Some(taken);
+            }
             let result = claimed
                 .cannot("write an nftables ingress chain")
                 .and_then(|()| {
@@ -421,14 +462,14 @@ impl FastPath {
                 // All of it goes back to the kernel, until the next try.
                 let _ = attached.fanout.take(Intake::Nothing);
                 claim.release(port);
-                (attached.claimed, attached.silenced) = (None, None);
-            } else if attached.claimed.as_ref() != Some(circuits) {
-                attached.claimed = Some(circuits.clone());
+                attached.claimed = None;
             }
             let is_wire = result.is_ok() && circuits.contains(&Vlans::NONE);
             let own = attached.port.as_ref().filter(|_| is_wire).map(|it| it.mac);
             if std::mem::replace(&mut attached.silenced, own) != own {
-                claim.silence(port, interface.name.link(), own);
+                let is_silenced = claim.silence(port, interface.name.link(), own);
+                let mark = if is_silenced { CARRIED_MARK } else { 0 };
+                self.pool.tell_all(|| Command::Mark(port, mark));
             }
             interface.report(result.err().map(|error| error.to_string()));
         }

@@ -10,7 +10,7 @@ use crate::{Host, HostEvent, VrfName};
 pub(super) struct Uplinks {
     /// By `PortId`; 0 for one that is absent or in a VRF.
     mtus: Vec<u32>,
-    has_widened: bool,
+    pub has_widened: bool,
 }
 
 impl FastPath {

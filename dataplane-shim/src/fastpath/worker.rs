@@ -31,6 +31,8 @@ pub(super) enum Command {
     /// Replaces any packet sockets that the port has.
     Attach(Box<(Input, Output)>),
     Detach(PortId),
+    /// The mark of the frames that are sent on a port.
+    Mark(PortId, u32),
     /// The worker drops it, which shows that it is alive.
     Probe(Arc<()>),
     /// Replaces this worker's XDP sockets on a port.
@@ -231,6 +233,7 @@ impl Worker {
                 ports.resize_with(ports.len().max(index + 1), || None);
                 if let Some(mut old) = ports[index].take() {
                     output.xdp = old.xdp.take();
+                    output.set_mark(old.mark);
                     close_later(old);
                 }
                 ports[index] = Some(output);
@@ -258,6 +261,11 @@ impl Worker {
                     .get_mut(port.0 as usize)
                     .and_then(Option::take);
                 close_later((Vec::from_iter(inputs), Vec::from_iter(xdp), output));
+            }
+            Command::Mark(port, mark) => {
+                if let Some(Some(output)) = self.outputs.ports.get_mut(port.0 as usize) {
+                    output.set_mark(mark);
+                }
             }
             Command::Probe(probe) => drop(probe),
             Command::HostLink(vrf, tun) => {

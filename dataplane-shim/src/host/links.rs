@@ -3,12 +3,17 @@
 use std::net::IpAddr;
 
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
+use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType, LinkMessage};
 use netlink_packet_route::neighbour::NeighbourHeader;
 use packet_engine::Mac;
 
 use crate::Tpid;
-use crate::netlink::{address, attribute, attribute_text, attribute_u32};
+use crate::netlink::{
+    Connection, Refusal, Request, address, attribute, attribute_text, attribute_u32,
+};
+
+/// The length of `struct ifinfomsg`.
+const FIXED: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Link {
@@ -34,7 +39,6 @@ impl Link {
     /// Reads only what is needed: a link has dozens of attributes, whose layouts grow with the
     /// kernel, and one that a library fails on must not hide the link.
     pub fn parse(payload: &[u8]) -> Option<Self> {
-        const FIXED: usize = 16;
         const IFLA_VLAN_ID: u16 = 1;
         const IFLA_VLAN_PROTOCOL: u16 = 5;
         const IFLA_VRF_TABLE: u16 = 1;
@@ -65,6 +69,25 @@ impl Link {
                 .zip(vlan_id.copied().map(u16::from_ne_bytes)),
             vrf_table: data("vrf").and_then(|data| attribute_u32(data, 0, IFLA_VRF_TABLE)),
         })
+    }
+
+    /// Asks for `net.ipv6.conf.LINK.mtu`, if that is below the link's own MTU. It is not mirrored,
+    /// since the kernel reports no write to it.
+    pub fn ipv6_mtu(&self, connection: &mut Connection) -> Result<Option<u32>, Refusal> {
+        const IFLA_INET6_CONF: u16 = 2;
+        const DEVCONF_MTU6: usize = 2;
+        let read = |payload: &[u8]| {
+            let families = attribute(payload, FIXED, libc::IFLA_AF_SPEC)?;
+            let ipv6 = attribute(families, 0, libc::AF_INET6 as u16)?;
+            let (settings, _) = attribute(ipv6, 0, IFLA_INET6_CONF)?.as_chunks();
+            let mtu = u32::from_ne_bytes(*settings.get(DEVCONF_MTU6)?);
+            (mtu < attribute_u32(payload, FIXED, libc::IFLA_MTU)?).then_some(mtu)
+        };
+        let (mut message, mut mtu) = (LinkMessage::default(), None);
+        message.header.index = self.ifindex;
+        let question = Request::new(libc::RTM_GETLINK, 0, &message);
+        connection.query(question, |answer| mtu = read(answer.payload))?;
+        Ok(mtu)
     }
 }
 
