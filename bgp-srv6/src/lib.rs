@@ -51,7 +51,7 @@ pub use status::{
     Capabilities, Counters, FamilyStatus, MessageCounts, NeighborStatus, ReceivedRoute,
     RouteStatus, State, VrfStatus,
 };
-pub use vpn::{ParseError, RouteDistinguisher, RouteTarget};
+pub use vpn::{ParseError, RouteDistinguisher, RouteTarget, parse_asdot};
 
 /// Serializes a type as the text that `Display` gives.
 macro_rules! serialize_as_text {

@@ -1,6 +1,7 @@
 //! Route distinguishers (RFC 4364, 4.2) and route targets (RFC 4360, 4; RFC 5668).
 //!
 //! Both are a type and six bytes, and both are written `65000:1`, `192.0.2.1:1` or `4200000000:1`.
+//! An AS number may be in asdot, as in `1.10:1`. An `L` after it asks for the 4-byte type, as on Junos.
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -24,25 +25,45 @@ pub struct ParseError {
     text: String,
 }
 
-/// The type, and the six bytes as a number.
-fn parse(what: &'static str, text: &str) -> Result<(u8, u64), ParseError> {
-    let fields = || {
-        let (administrator, number) = text.split_once(':')?;
-        if let Ok(asn) = administrator.parse::<u16>() {
-            let number = number.parse::<u32>().ok()?;
-            return Some((TWO_BYTE_AS, u64::from(asn) << 32 | u64::from(number)));
-        }
-        let (kind, administrator) = match administrator.parse::<Ipv4Addr>() {
-            Ok(address) => (IPV4_ADDRESS, address.to_bits()),
-            Err(_) => (FOUR_BYTE_AS, administrator.parse().ok()?),
-        };
-        let number = number.parse::<u16>().ok()?;
-        Some((kind, u64::from(administrator) << 16 | u64::from(number)))
+/// Reads an AS number in the notation `HIGH.LOW` (RFC 5396): `1.10` is 65546.
+pub fn parse_asdot(text: &str) -> Option<u32> {
+    // With a leading zero it looks like a fraction, and `1.01` would be the same AS as `1.1`.
+    let half = |digits: &str| {
+        digits
+            .parse()
+            .ok()
+            .filter(|n: &u16| n.to_string() == digits)
     };
-    fields().ok_or_else(|| ParseError {
-        what,
-        text: text.to_owned(),
-    })
+    let (high, low) = text.split_once('.')?;
+    Some(u32::from(half(high)?) << 16 | u32::from(half(low)?))
+}
+
+/// The type, and the six bytes as a number. Unless it is `stated`, the narrowest type is taken.
+fn parse(text: &str, stated: Option<u8>) -> Option<(u8, u64)> {
+    let (administrator, number) = text.split_once(':')?;
+    let asn = |text: &str| text.parse().ok().or_else(|| parse_asdot(text));
+    let (kind, administrator) = if let Ok(address) = administrator.parse::<Ipv4Addr>() {
+        (IPV4_ADDRESS, address.to_bits())
+    } else if let Some(long) = administrator.strip_suffix('L') {
+        (FOUR_BYTE_AS, asn(long)?)
+    } else {
+        match asn(administrator)? {
+            asn @ ..=0xffff if stated != Some(FOUR_BYTE_AS) => (TWO_BYTE_AS, asn),
+            asn => (FOUR_BYTE_AS, asn),
+        }
+    };
+    let value = match kind {
+        TWO_BYTE_AS => u64::from(administrator) << 32 | u64::from(number.parse::<u32>().ok()?),
+        _ => u64::from(administrator) << 16 | u64::from(number.parse::<u16>().ok()?),
+    };
+    stated.is_none_or(|it| it == kind).then_some((kind, value))
+}
+
+impl ParseError {
+    fn new(what: &'static str, text: &str) -> Self {
+        let text = text.to_owned();
+        Self { what, text }
+    }
 }
 
 fn to_text(kind: u16, bits: u64) -> String {
@@ -50,6 +71,7 @@ fn to_text(kind: u16, bits: u64) -> String {
     match u8::try_from(kind) {
         Ok(TWO_BYTE_AS) => format!("{}:{}", (bits >> 32) as u16, bits as u32),
         Ok(IPV4_ADDRESS) => format!("{}:{narrow}", Ipv4Addr::from_bits(wide)),
+        Ok(FOUR_BYTE_AS) if wide <= 0xffff => format!("{wide}L:{narrow}"),
         Ok(FOUR_BYTE_AS) => format!("{wide}:{narrow}"),
         _ => format!("{bits:#018x}"),
     }
@@ -64,7 +86,13 @@ impl FromStr for RouteDistinguisher {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let (kind, value) = parse("route distinguisher", text)?;
+        // FRR and BIRD may put the type first.
+        let typed = || {
+            let (kind, rest) = text.split_once(':')?;
+            parse(rest, Some(kind.parse().ok()?))
+        };
+        let (kind, value) = (parse(text, None).or_else(typed))
+            .ok_or_else(|| ParseError::new("route distinguisher", text))?;
         Ok(Self(u64::from(kind) << 48 | value))
     }
 }
@@ -103,7 +131,15 @@ impl FromStr for RouteTarget {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let (kind, value) = parse("route target", text)?;
+        // Junos and SR OS print `target:` first, and FRR and IOS print `RT:`.
+        let is_tag = |tag: &str| {
+            ["target", "rt"]
+                .iter()
+                .any(|it| it.eq_ignore_ascii_case(tag))
+        };
+        let tagged = text.split_once(':').filter(|(tag, _)| is_tag(tag));
+        let (kind, value) = parse(tagged.map_or(text, |(_, rest)| rest), None)
+            .ok_or_else(|| ParseError::new("route target", text))?;
         let head = u16::from_be_bytes([kind, ROUTE_TARGET_SUBTYPE]);
         Ok(Self(u64::from(head) << 48 | value))
     }
@@ -135,11 +171,46 @@ mod tests {
             ("65000:70000", 0x0000_fde8_0001_1170, 0x0002_fde8_0001_1170),
             ("192.0.2.1:7", 0x0001_c000_0201_0007, 0x0102_c000_0201_0007),
             ("4200000000:7", 0x0002_fa56_ea00_0007, 0x0202_fa56_ea00_0007),
+            ("65000L:7", 0x0002_0000_fde8_0007, 0x0202_0000_fde8_0007),
         ] {
             assert_eq!(text.parse(), Ok(RouteDistinguisher(rd)));
             assert_eq!(text.parse(), Ok(RouteTarget(target)));
             assert_eq!(RouteDistinguisher(rd).to_string(), text);
             assert_eq!(RouteTarget(target).to_string(), text);
+        }
+    }
+
+    #[test]
+    fn other_makes_notations_give_the_same_bytes() {
+        for (text, plain) in [
+            ("1.10:1", "65546:1"),
+            ("65535.65535:65535", "4294967295:65535"),
+            ("0.65000:70000", "65000:70000"),
+            ("65546L:1", "65546:1"),
+            ("1.10L:1", "65546:1"),
+        ] {
+            assert_eq!(text.parse(), Ok(plain.parse::<RouteTarget>().unwrap()));
+            assert_eq!(
+                text.parse::<RouteDistinguisher>().unwrap().to_string(),
+                plain
+            );
+        }
+        for text in ["target:1.10:1", "RT:65546:1", "rt:65546L:1"] {
+            assert_eq!(text.parse(), Ok(RouteTarget(0x0202_0001_000a_0001)));
+            assert!(text.parse::<RouteDistinguisher>().is_err());
+        }
+        for (text, rd) in [
+            ("0:65000:7", Some(0x0000_fde8_0000_0007)),
+            ("1:192.0.2.1:7", Some(0x0001_c000_0201_0007)),
+            ("2:1.10:7", Some(0x0002_0001_000a_0007)),
+            ("2:65000:7", Some(0x0002_0000_fde8_0007)),
+            ("0:65546:7", None),
+            ("0:65000L:7", None),
+            ("1:65000:7", None),
+            ("2:192.0.2.1:7", None),
+            ("3:1:7", None),
+        ] {
+            assert_eq!(text.parse().ok(), rd.map(RouteDistinguisher), "{text}");
         }
     }
 
@@ -153,6 +224,17 @@ mod tests {
             "70000:70000",
             "1.2.3.4:65536",
             "1:2:3",
+            "1.10:65536",
+            "65536.1:1",
+            "1.65536:1",
+            "1.:1",
+            ".1:1",
+            "1.+1:1",
+            "1.010:1",
+            "1.2.3:1",
+            "1L:65536",
+            "1.2.3.4L:1",
+            "origin:1:1",
         ] {
             assert!(text.parse::<RouteTarget>().is_err(), "{text:?}");
         }

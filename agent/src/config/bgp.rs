@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use bgp_srv6::{ConfigError, Family, GracefulRestart, MAX_RESTART_TIME, NeighborConfig};
+use bgp_srv6::{
+    ConfigError, Family, GracefulRestart, MAX_RESTART_TIME, NeighborConfig, parse_asdot,
+};
 use toml::de::DeValue;
 
 use super::reader::{Table, Unique};
@@ -64,6 +66,27 @@ impl FromValue for Family {
     }
 }
 
+/// An AS number: a whole number, or asdot in quotes (RFC 5396).
+struct Asn(u32);
+
+impl FromValue for Asn {
+    fn from_value(value: &DeValue) -> Result<Self, String> {
+        match value {
+            DeValue::String(text) if text.contains('.') => {
+                let why =
+                    || format!("{text:?} is not an AS number: asdot is from 0.1 to 65535.65535");
+                parse_asdot(text.trim()).map(Self).ok_or_else(why)
+            }
+            // Any tool that rewrites the file may turn 1.10 into 1.1, which is another AS.
+            DeValue::Float(number) if parse_asdot(number.as_str()).is_some() => Err(format!(
+                "an AS number in asdot needs quotes: write \"{}\"",
+                number.as_str()
+            )),
+            _ => NonZero32::from_value(value).map(|number| Self(number.0)),
+        }
+    }
+}
+
 impl FromValue for GracefulRestart {
     fn from_value(value: &DeValue) -> Result<Self, String> {
         keyword(
@@ -78,7 +101,7 @@ impl FromValue for GracefulRestart {
 }
 
 pub fn read(table: &Table, frr_enabled: bool) -> Option<Bgp> {
-    let asn = table.require::<NonZero32>("asn");
+    let asn = table.require::<Asn>("asn");
     let router_id: Option<Ipv4Addr> = table.get("router-id");
     let next_hop = table.get("next-hop");
     let max_paths = table.get::<Bounded<usize, 1, 64>>("max-paths");
@@ -131,7 +154,7 @@ pub fn accepts(listen: SocketAddr, peer: IpAddr) -> bool {
 
 fn read_neighbor(table: &Table) -> Option<Neighbor> {
     let address: Option<IpAddr> = table.require("address");
-    let asn = table.require::<NonZero32>("asn");
+    let asn = table.require::<Asn>("asn");
     let passive = table.get("passive");
     let max_prefixes = table.get::<NonZero32>("max-prefixes");
     let hold_time = table.get::<Bounded<u16, 0, 65535>>("hold-time");

@@ -1,3 +1,4 @@
+mod bgp;
 mod lines;
 mod reference;
 mod services;
