@@ -55,7 +55,7 @@ pub struct Counters {
     pub received: MessageCounts,
     /// Times that the session came up.
     pub established: u64,
-    /// Malformed UPDATEs whose routes were treated as withdrawn (RFC 7606).
+    /// Malformed UPDATEs of which some or all routes were treated as withdrawn (RFC 7606).
     pub treated_as_withdraw: u64,
     /// Malformed or repeated attributes that were dropped from an UPDATE (RFC 7606).
     pub attributes_discarded: u64,

@@ -82,6 +82,12 @@ fn to_text(kind: u16, bits: u64) -> String {
 #[serde(try_from = "String")]
 pub struct RouteDistinguisher(pub(crate) u64);
 
+impl RouteDistinguisher {
+    pub(crate) fn has_known_type(self) -> bool {
+        self.0 >> 48 <= FOUR_BYTE_AS.into()
+    }
+}
+
 impl FromStr for RouteDistinguisher {
     type Err = ParseError;
 

@@ -3,10 +3,13 @@
 use std::fmt;
 
 use bytes::{BufMut, BytesMut};
-use nom::multi::{length_data, many0};
+use nom::Parser;
+use nom::combinator::rest;
+use nom::multi::length_data;
 use nom::number::complete::{be_u8, be_u16, be_u24, be_u32, be_u64};
 
-use super::whole;
+use super::multiprotocol::Entry;
+use super::{Destination, Parsed, whole};
 use crate::RouteDistinguisher;
 
 const AUTO_DISCOVERY: u8 = 1;
@@ -56,18 +59,24 @@ impl fmt::Display for AutoDiscovery {
     }
 }
 
-/// The A-D routes of a list, with their label fields. Other types are skipped (RFC 7606, 5.4).
-pub(super) fn parse_list(input: &[u8]) -> Option<Vec<(AutoDiscovery, u32)>> {
-    let routes = whole(many0((be_u8, length_data(be_u8))), input)?;
-    let wanted = routes.iter().filter(|(kind, _)| *kind == AUTO_DISCOVERY);
-    wanted
-        .map(|(_, value)| {
-            let fields = (be_u64, be_u16, be_u64, be_u32, be_u24);
-            let (rd, high, low, tag, label_field) = whole(fields, value)?;
-            let (rd, esi) = (RouteDistinguisher(rd), Esi(high, low));
-            Some((AutoDiscovery { tag, esi, rd }, label_field))
-        })
-        .collect()
+/// One route of any type. Each has its own length.
+pub(super) fn entry(input: &[u8]) -> Parsed<'_, Entry> {
+    const WRONG_LENGTH: &str = "has a wrong length";
+    let (input, (kind, value)) = (be_u8, length_data(be_u8)).parse(input)?;
+    if kind != AUTO_DISCOVERY {
+        return Ok((input, Entry::Ignored));
+    }
+    let Some((rd, high, low, tag, label)) = whole((be_u64, be_u16, be_u64, be_u32, rest), value)
+    else {
+        return Ok((input, Entry::Unreadable(WRONG_LENGTH)));
+    };
+    let (rd, esi) = (RouteDistinguisher(rd), Esi(high, low));
+    let route = Destination::Ethernet(AutoDiscovery { tag, esi, rd });
+    let entry = match whole(be_u24, label) {
+        Some(label) => Entry::Route((route, Some(label))),
+        None => Entry::Unusable(route, WRONG_LENGTH),
+    };
+    Ok((input, entry))
 }
 
 /// The EVPN Layer 2 Attributes extended community (RFC 8214, 3.1).

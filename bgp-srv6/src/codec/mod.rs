@@ -49,13 +49,14 @@ pub(crate) struct Dialect {
     pub four_byte_as: bool,
     pub extended_message: bool,
     pub external: bool,
-    pub evpn: bool,
+    /// Which of [`Family::ALL`] are negotiated.
+    pub families: [bool; Family::ALL.len()],
 }
 
 impl Dialect {
-    /// Until it is negotiated, EVPN is as unknown as any other family, and cannot be malformed.
+    /// Until it is negotiated, a family is as unknown as any other, and cannot be malformed.
     fn family(self, afi: u16, safi: u8) -> Option<Family> {
-        Family::from_code(afi, safi).filter(|family| *family != Family::Evpn || self.evpn)
+        Family::from_code(afi, safi).filter(|family| self.families[*family as usize])
     }
 
     /// Of a message that we send.

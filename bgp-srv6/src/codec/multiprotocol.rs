@@ -8,8 +8,8 @@ use ipnet::IpNet;
 use nom::Parser;
 use nom::bytes::complete::take;
 use nom::combinator::{cond, rest};
-use nom::multi::{length_data, many0};
-use nom::number::complete::{be_u8, be_u16, be_u24, be_u32, be_u64, be_u128};
+use nom::multi::{length_data, many0, many0_count};
+use nom::number::complete::{be_u8, be_u16, be_u32, be_u64, be_u128};
 
 use super::{AutoDiscovery, Dialect, Parsed, evpn, whole};
 use crate::{Family, RouteDistinguisher};
@@ -101,53 +101,89 @@ fn bits(rd: Option<RouteDistinguisher>, prefix: IpNet) -> u8 {
 /// A destination and its label: 20 bits in a VPN, 24 in EVPN.
 type Nlri = (Destination, Option<u32>);
 
-/// Without the multiple labels capability there is one label, whatever its last bit (RFC 8277, 2.2).
-fn nlri(input: &[u8], vpn: bool, ipv4: bool) -> Parsed<'_, Nlri> {
-    let invalid = || nom::Err::Error(());
-    let (input, (bits, head)) = (be_u8, cond(vpn, (be_u24, be_u64))).parse(input)?;
-    let length = bits
-        .checked_sub(head.map_or(0, |_| VPN_BITS))
-        .ok_or_else(invalid)?;
-    let (input, bytes) = take(length.div_ceil(8)).parse(input)?;
+/// One entry of a list of routes, whose end is known whatever is in it.
+pub(super) enum Entry {
+    Route(Nlri),
+    /// A route that has a name, and this fault. It counts as withdrawn.
+    Unusable(Destination, &'static str),
+    /// Not even its name can be read, for this reason.
+    Unreadable(&'static str),
+    /// Of a type that we do not keep (RFC 7606, 5.4).
+    Ignored,
+}
+
+/// A length in bits, and the bytes that hold them (RFC 4760, 5).
+fn bit_string(input: &[u8]) -> Parsed<'_, (u8, &[u8])> {
+    let (input, bits) = be_u8(input)?;
+    let (input, bytes) = take(bits.div_ceil(8)).parse(input)?;
+    Ok((input, (bits, bytes)))
+}
+
+fn prefix(length: u8, bytes: &[u8], ipv4: bool) -> Option<IpNet> {
     let mut octets = [0; 16];
-    octets
-        .get_mut(..bytes.len())
-        .ok_or_else(invalid)?
-        .copy_from_slice(bytes);
+    octets.get_mut(..bytes.len())?.copy_from_slice(bytes);
     let address = match octets {
         [a, b, c, d, ..] if ipv4 => IpAddr::from([a, b, c, d]),
         _ => IpAddr::from(octets),
     };
     // The bits after the prefix mean nothing (RFC 4271, 4.3).
-    let prefix = IpNet::new(address, length).map_err(|_| invalid())?.trunc();
-    let destination = Destination::Prefix(head.map(|(_, rd)| RouteDistinguisher(rd)), prefix);
-    Ok((input, (destination, head.map(|(field, _)| field >> 4))))
+    Some(IpNet::new(address, length).ok()?.trunc())
 }
 
-fn nlri_list(input: &[u8], family: Family) -> Option<Vec<Nlri>> {
+/// Without the multiple labels capability there is one label, whatever its last bit (RFC 8277,
+/// 2.2). A speaker of RFC 3107 sends a stack unasked, so that is read where one label makes no sense.
+fn vpn_route(bits: u8, bytes: &[u8], ipv4: bool) -> Option<Entry> {
+    let behind = |labels: usize| {
+        let (rd, rest) = bytes.get(3 * labels..)?.split_first_chunk()?;
+        let length = usize::from(bits).checked_sub(24 * labels + 64)?;
+        let rd = RouteDistinguisher(u64::from_be_bytes(*rd));
+        Some((rd, prefix(length as u8, rest, ipv4)?))
+    };
+    let (labels, _) = bytes.as_chunks();
+    let mut labels = (labels.iter()).map(|&[a, b, c]| u32::from_be_bytes([0, a, b, c]));
+    let (first, single) = (labels.clone().next()?, behind(1));
+    if !single.is_some_and(|(rd, _)| rd.has_known_type())
+        && let Some(bottom @ 1..) = labels.position(|field| field & BOTTOM_OF_STACK != 0)
+        && let Some((rd, prefix)) = behind(bottom + 1).filter(|(rd, _)| rd.has_known_type())
+    {
+        let route = Destination::Prefix(Some(rd), prefix);
+        return Some(Entry::Unusable(route, "has a label stack"));
+    }
+    let (rd, prefix) = single?;
+    let route = Destination::Prefix(Some(rd), prefix);
+    Some(Entry::Route((route, Some(first >> 4))))
+}
+
+fn entry(input: &[u8], family: Family) -> Parsed<'_, Entry> {
     if family == Family::Evpn {
-        let nlri = |(route, label)| (Destination::Ethernet(route), Some(label));
-        return Some(evpn::parse_list(input)?.into_iter().map(nlri).collect());
+        return evpn::entry(input);
     }
-    let one = |input| nlri(input, family.is_vpn(), family == Family::Vpnv4);
-    whole(many0(one), input)
+    let (input, (bits, bytes)) = bit_string(input)?;
+    let entry = match family.is_vpn() {
+        true => vpn_route(bits, bytes, family == Family::Vpnv4),
+        false => prefix(bits, bytes, false)
+            .map(|prefix| Entry::Route((Destination::Prefix(None, prefix), None))),
+    };
+    let unreadable = Entry::Unreadable("has an impossible length");
+    Ok((input, entry.unwrap_or(unreadable)))
 }
 
-/// Whether an UPDATE's own withdrawn routes field or NLRI field is well formed.
-pub(super) fn is_ipv4_unicast_list(input: &[u8]) -> bool {
-    whole(many0(|input| nlri(input, false, true)), input).is_some()
+/// Whether an UPDATE's own withdrawn routes field or NLRI field ends where its last prefix does.
+pub(super) fn is_prefix_list(input: &[u8]) -> bool {
+    whole(many0_count(bit_string), input).is_some()
 }
 
-/// RFC 2545, 3; RFC 4364, 4.3.2; RFC 4659, 3.2.1; RFC 7432, 7; RFC 8950, 3.
+/// RFC 2545, 3; RFC 4364, 4.3.2; RFC 4659, 3.2.1; RFC 7432, 7; RFC 8950, 3. RFC 5549 left a VPN
+/// route's distinguisher out.
 fn next_hop(input: &[u8], family: Family) -> Option<IpAddr> {
-    if family == Family::Vpnv4 && input.len() == 12 {
-        let (_rd, address) = whole((be_u64, be_u32), input)?;
-        return Some(Ipv4Addr::from_bits(address).into());
+    let has_rd = family.is_vpn() && matches!(input.len(), 12 | 24 | 48);
+    if has_rd || family == Family::Evpn {
+        let ipv4 = whole((cond(has_rd, be_u64), be_u32), input);
+        if let Some((_rd, address)) = ipv4 {
+            return Some(Ipv4Addr::from_bits(address).into());
+        }
     }
-    if let (Family::Evpn, Ok(octets)) = (family, <[u8; 4]>::try_from(input)) {
-        return Some(octets.into());
-    }
-    let one = (cond(family.is_vpn(), be_u64), be_u128).map(|(_rd, bits)| Ipv6Addr::from_bits(bits));
+    let one = (cond(has_rd, be_u64), be_u128).map(|(_rd, bits)| Ipv6Addr::from_bits(bits));
     match whole(many0(one), input)?[..] {
         [global, link_local] if global.is_unspecified() => Some(link_local.into()),
         [global] | [global, _] => Some(global.to_canonical()),
@@ -163,41 +199,39 @@ pub(crate) struct Reach {
     pub routes: Vec<Nlri>,
 }
 
-/// `Ok(None)` is a family that we do not know.
-pub(super) fn parse_reach(value: &[u8], dialect: Dialect) -> Result<Option<Reach>, &'static str> {
-    let fields = (be_u16, be_u8, length_data(be_u8), be_u8, rest);
-    let (afi, safi, hop, _reserved, list) = whole(fields, value).ok_or("is too short")?;
-    let Some(family) = dialect.family(afi, safi) else {
-        return Ok(None);
-    };
-    Ok(Some(Reach {
-        family,
-        next_hop: next_hop(hop, family).ok_or("has a next hop of a wrong length")?,
-        routes: nlri_list(list, family).ok_or("has a malformed prefix")?,
-    }))
+/// An MP_REACH_NLRI or an MP_UNREACH_NLRI of a family that is negotiated.
+pub(super) struct Multiprotocol {
+    pub family: Family,
+    /// `None` in a withdrawal, and if it has a length that the family does not know.
+    pub next_hop: Option<IpAddr>,
+    pub entries: Vec<Entry>,
 }
 
-/// The routes of an MP_UNREACH_NLRI.
-pub(super) struct Unreach {
-    pub routes: Vec<Destination>,
-    /// Its family, if it has no route at all: not even one of a type that we skip.
-    pub end_of_rib: Option<Family>,
-}
+impl Multiprotocol {
+    /// `Ok(None)` is another family, of which nothing is read.
+    pub fn parse(
+        value: &[u8],
+        is_reach: bool,
+        dialect: Dialect,
+    ) -> Result<Option<Self>, &'static str> {
+        let (afi, safi, value) = whole((be_u16, be_u8, rest), value).ok_or("is too short")?;
+        let Some(family) = dialect.family(afi, safi) else {
+            return Ok(None);
+        };
+        let fields = (cond(is_reach, (length_data(be_u8), be_u8)), rest);
+        let (head, list) = whole(fields, value).ok_or("is too short")?;
+        let entries = whole(many0(|input| entry(input, family)), list);
+        Ok(Some(Self {
+            family,
+            next_hop: head.and_then(|(hop, _reserved)| next_hop(hop, family)),
+            entries: entries.ok_or("has a route that runs past its end")?,
+        }))
+    }
 
-/// `Ok(None)` is a family that we do not know.
-pub(super) fn parse_unreach(
-    value: &[u8],
-    dialect: Dialect,
-) -> Result<Option<Unreach>, &'static str> {
-    let (afi, safi, list) = whole((be_u16, be_u8, rest), value).ok_or("is too short")?;
-    let Some(family) = dialect.family(afi, safi) else {
-        return Ok(None);
-    };
-    let routes = nlri_list(list, family).ok_or("has a malformed prefix")?;
-    Ok(Some(Unreach {
-        routes: routes.iter().map(|route| route.0).collect(),
-        end_of_rib: list.is_empty().then_some(family),
-    }))
+    /// Whether any entry shows that the list was found where it begins.
+    pub fn has_routes(&self) -> bool {
+        (self.entries.iter()).any(|entry| !matches!(entry, Entry::Unreadable(_)))
+    }
 }
 
 /// All of an MP_UNREACH_NLRI's value that comes before the prefixes.

@@ -1,6 +1,6 @@
 //! UPDATE (RFC 4271, 4.3), with the error handling of RFC 7606.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use bytes::{BufMut, BytesMut};
 use nom::Parser;
@@ -12,13 +12,14 @@ use super::attributes::{
     AS_PATH, Collector, EXTENDED_LENGTH, MP_REACH_NLRI, MP_UNREACH_NLRI, NEXT_HOP, OPTIONAL,
     ORIGIN, Remedy, TRANSITIVE, definition,
 };
+use super::multiprotocol::{Entry, Multiprotocol};
 use super::{
     Attributes, Code, Destination, Dialect, HEADER_LENGTH, Labelled, MessageType, Notification,
     Parsed, Reach, emit_message, emit_with_length, multiprotocol, whole,
 };
 use crate::Family;
 
-/// What an UPDATE says about the families that we know.
+/// What an UPDATE says about the families that are negotiated.
 #[derive(Debug, Default)]
 pub(crate) struct Update {
     pub withdrawn: Vec<Destination>,
@@ -29,6 +30,18 @@ pub(crate) struct Update {
     pub malformed: Option<String>,
     /// Why each attribute that was dropped was dropped.
     pub discarded: Vec<String>,
+    /// What is wrong with the first route that has a fault of its own, and what became of it.
+    pub bad_route: Option<String>,
+}
+
+/// What a walk over the attributes has found.
+struct Walk {
+    seen: [bool; 256],
+    /// Whether the last attribute ends where the list does.
+    is_complete: bool,
+    /// Whether an MP_UNREACH_NLRI of any family holds a route.
+    withdraws: bool,
+    unrecognized: Option<Notification>,
 }
 
 /// The flags, the type code and the value.
@@ -54,37 +67,42 @@ impl Update {
         // IPv4 unicast is never negotiated, but a broken list shows that the lengths are wrong.
         if ![ipv4_withdrawn, ipv4_routes]
             .into_iter()
-            .all(multiprotocol::is_ipv4_unicast_list)
+            .all(multiprotocol::is_prefix_list)
         {
             return Err(Code::INVALID_NETWORK_FIELD.into());
         }
 
         let mut update = Self::default();
-        let seen = update.read_attributes(attributes, dialect)?;
-        let has = |code: u8| seen[usize::from(code)];
+        let walk = update.read_attributes(attributes, dialect)?;
+        let has = |code: u8| walk.seen[usize::from(code)];
+        let is_withdrawal = walk.is_complete && (walk.withdraws || !ipv4_withdrawn.is_empty());
         if has(MP_REACH_NLRI) || !ipv4_routes.is_empty() {
             let next_hop = (!ipv4_routes.is_empty()).then_some(NEXT_HOP);
             let mut mandatory = [ORIGIN, AS_PATH].into_iter().chain(next_hop);
             if let Some((name, _)) = mandatory.find(|code| !has(*code)).and_then(definition) {
                 update.note(Remedy::Withdraw, format!("{name} is missing"));
             }
-        } else if let Some(why) = update.malformed {
+        } else if let Some(why) = update.malformed.take_if(|_| !is_withdrawal) {
             // The routes may be hidden in what could not be read (RFC 7606, 5.2).
-            return Err(malformed_list(why));
+            return Err(walk.unrecognized.unwrap_or_else(|| malformed_list(why)));
         }
-        if seen.iter().filter(|seen| **seen).count() != 1 {
+        if walk.seen.iter().filter(|seen| **seen).count() != 1 {
             update.end_of_rib = None;
         }
         Ok(update)
     }
 
-    /// Returns which type codes were there.
     fn read_attributes(
         &mut self,
         mut input: &[u8],
         dialect: Dialect,
-    ) -> Result<[bool; 256], Notification> {
-        let mut seen = [false; 256];
+    ) -> Result<Walk, Notification> {
+        let mut walk = Walk {
+            seen: [false; 256],
+            is_complete: true,
+            withdraws: false,
+            unrecognized: None,
+        };
         let mut collector = Collector::default();
         while !input.is_empty() {
             let Ok((after, (bytes, (flags, code, value)))) = consumed(attribute).parse(input)
@@ -94,30 +112,34 @@ impl Update {
                     return Err(malformed_list(why));
                 }
                 self.note(Remedy::Withdraw, why.to_owned());
+                walk.is_complete = false;
                 break;
             };
             input = after;
-            let repeated = std::mem::replace(&mut seen[usize::from(code)], true);
+            let repeated = std::mem::replace(&mut walk.seen[usize::from(code)], true);
             let Some((name, right_flags)) = definition(code) else {
-                if flags & OPTIONAL == 0 {
-                    return Err(Code::UNRECOGNIZED_WELL_KNOWN.with(bytes));
+                if flags & OPTIONAL == 0 && walk.unrecognized.is_none() {
+                    walk.unrecognized = Some(Code::UNRECOGNIZED_WELL_KNOWN.with(bytes));
+                    let why = format!("well-known attribute {code} is unknown");
+                    self.note(Remedy::Withdraw, why);
                 }
                 continue;
             };
             let flags_are_right = flags & (OPTIONAL | TRANSITIVE) == right_flags;
             if matches!(code, MP_REACH_NLRI | MP_UNREACH_NLRI) {
-                // Without its prefixes nothing can be treated as withdrawn (RFC 7606, 3 and 5.3).
+                // RFC 7606, 3.
                 if repeated {
                     return Err(malformed_list(format!("{name} is repeated")));
                 }
-                if !flags_are_right {
-                    return Err(Code::ATTRIBUTE_FLAGS.with(bytes).because(name));
-                }
-                self.read_routes(code, value, dialect).map_err(|why| {
-                    Code::OPTIONAL_ATTRIBUTE
-                        .with(bytes)
-                        .because(format!("{name} {why}"))
-                })?;
+                // Its AFI and SAFI take three bytes.
+                walk.withdraws |= code == MP_UNREACH_NLRI && value.len() > 3;
+                self.read_routes(
+                    (name, code == MP_REACH_NLRI),
+                    flags_are_right,
+                    value,
+                    dialect,
+                )
+                .map_err(|(code, why)| code.with(bytes).because(format!("{name} {why}")))?;
             } else if repeated {
                 self.note(Remedy::Discard, format!("{name} is repeated"));
             } else if let Err((remedy, why)) = collector.add(code, flags_are_right, value, dialect)
@@ -126,20 +148,62 @@ impl Update {
             }
         }
         self.attributes = collector.finish();
-        Ok(seen)
+        Ok(walk)
     }
 
+    /// Fails only if the routes cannot be found, and so cannot be treated as withdrawn.
     fn read_routes(
         &mut self,
-        code: u8,
+        (name, is_reach): (&str, bool),
+        flags_are_right: bool,
         value: &[u8],
         dialect: Dialect,
-    ) -> Result<(), &'static str> {
-        if code == MP_REACH_NLRI {
-            self.reach = multiprotocol::parse_reach(value, dialect)?;
-        } else if let Some(unreach) = multiprotocol::parse_unreach(value, dialect)? {
-            self.end_of_rib = unreach.end_of_rib;
-            self.withdrawn = unreach.routes;
+    ) -> Result<(), (Code, &'static str)> {
+        let parsed = Multiprotocol::parse(value, is_reach, dialect);
+        let Some(attribute) = parsed.map_err(|why| (Code::OPTIONAL_ATTRIBUTE, why))? else {
+            return Ok(());
+        };
+        let fault = if !flags_are_right {
+            Some((Code::ATTRIBUTE_FLAGS, "has wrong flags"))
+        } else if is_reach && attribute.next_hop.is_none() {
+            Some((Code::OPTIONAL_ATTRIBUTE, "has a next hop of a wrong length"))
+        } else {
+            None
+        };
+        match fault {
+            Some(fault) if !attribute.has_routes() => return Err(fault),
+            Some((_, why)) => self.note(Remedy::Withdraw, format!("{name} {why}")),
+            None => {}
+        }
+        let family = attribute.family;
+        if !is_reach && attribute.entries.is_empty() {
+            self.end_of_rib = Some(family);
+        }
+        let mut routes = Vec::with_capacity(attribute.entries.len());
+        for entry in attribute.entries {
+            match entry {
+                Entry::Route(route) if is_reach => routes.push(route),
+                Entry::Unusable(route, why) if is_reach => {
+                    let describe = || format!("{route} {why}: treated it as withdrawn");
+                    self.bad_route.get_or_insert_with(describe);
+                    self.withdrawn.push(route);
+                }
+                Entry::Route((route, _)) | Entry::Unusable(route, _) => self.withdrawn.push(route),
+                Entry::Unreadable(why) => {
+                    let describe = || format!("an {family} route in {name} {why}: skipped it");
+                    self.bad_route.get_or_insert_with(describe);
+                }
+                Entry::Ignored => {}
+            }
+        }
+        if is_reach {
+            // Without a next hop, the routes are only withdrawn.
+            let next_hop = attribute.next_hop.unwrap_or(Ipv6Addr::UNSPECIFIED.into());
+            self.reach = Some(Reach {
+                family,
+                next_hop,
+                routes,
+            });
         }
         Ok(())
     }

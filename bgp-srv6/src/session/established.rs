@@ -70,9 +70,7 @@ impl Session {
     ) -> Result<Option<Family>, Notification> {
         let mut update = Update::parse(body, self.terms.dialect())?;
         let address = neighbor.address;
-        let reach = update
-            .reach
-            .take_if(|reach| self.terms.families.contains(&reach.family));
+        let reach = update.reach;
         // RFC 4271, 6.3, as RFC 7606, 7.2 revises it.
         if reach.is_some()
             && self.terms.external
@@ -92,6 +90,10 @@ impl Session {
         record.counters.attributes_discarded += update.discarded.len() as u64;
         if let Some(why) = update.discarded.first() {
             record.update_error(address, format!("attribute discarded: {why}"));
+        }
+        if let Some(why) = update.bad_route.filter(|_| update.malformed.is_none()) {
+            record.counters.treated_as_withdraw += 1;
+            record.update_error(address, why);
         }
         if let Some(why) = update.malformed {
             let routes = reach.map(|reach| reach.routes).unwrap_or_default();

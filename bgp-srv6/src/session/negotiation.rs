@@ -108,7 +108,7 @@ impl Terms {
             four_byte_as: self.capabilities.four_byte_as,
             extended_message: self.capabilities.extended_message,
             external: self.external,
-            evpn: self.families.contains(&Family::Evpn),
+            families: Family::ALL.map(|family| self.families.contains(&family)),
         }
     }
 

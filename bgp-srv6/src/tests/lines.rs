@@ -220,6 +220,7 @@ fn a_malformed_attribute_withdraws_the_route_and_a_malformed_list_ends_the_sessi
     for route in [
         far().with(|route| route.sid = prefix_sid(&l2_service("01 0003 000000"))),
         far().with(|route| route.communities += "0604"),
+        far().with(|route| route.next_hop += "00"),
     ] {
         let (mut bench, connection) = Bench::with_line();
         bench.discover(connection, &far());
@@ -231,19 +232,33 @@ fn a_malformed_attribute_withdraws_the_route_and_a_malformed_list_ends_the_sessi
             "{error}"
         );
     }
-    for message in [
-        far()
-            .with(|route| route.before = "0102 0000".into())
-            .advertisement(),
-        far()
-            .with(|route| route.before = "02ff".into())
-            .withdrawal(),
-        far().with(|route| route.next_hop += "00").advertisement(),
-    ] {
+    let overrun = far().with(|route| route.before = "02ff".into());
+    for message in [overrun.advertisement(), overrun.withdrawal()] {
         let (mut bench, connection) = Bench::with_line();
         bench.feed(connection, &message);
         assert_eq!(bench.farewell(connection)[..2], [3, 9]);
     }
+}
+
+#[test]
+fn a_route_of_a_wrong_length_is_passed_over_and_withdrawn_if_it_can_be_named() {
+    let (mut bench, connection) = Bench::with_line();
+    let beside_a_stub = Discovery::of(2).with(|route| route.before = "0102 0000".into());
+    bench.discover(connection, &beside_a_stub);
+    assert_eq!(bench.remote_sids(), Ok(FAR.into()));
+    assert_eq!(bench.neighbor().counters.treated_as_withdraw, 1);
+
+    let key = format!("0000fde800000002 {} 00000002", "00".repeat(10));
+    for wrong in [format!("0116 {key}"), format!("011c {key} 000030 000031")] {
+        bench.discover(connection, &Discovery::of(2));
+        let other = Discovery::of(3).with(|route| (route.tag, route.before) = (3, wrong));
+        bench.discover(connection, &other);
+        assert_eq!(bench.remote(), Err(LineProblem::NoRoute));
+        assert_eq!(bench.neighbor().families[3].received, 1);
+    }
+    bench.discover(connection, &Discovery::of(2));
+    bench.feed(connection, &unreach(&format!("0116 {key}")));
+    assert_eq!(bench.remote(), Err(LineProblem::NoRoute));
 }
 
 #[test]

@@ -73,6 +73,7 @@ fn a_malformed_attribute_that_affects_the_choice_withdraws_the_route() {
         ("c02008 0000000100000001", "LARGE_COMMUNITIES"),
         ("c0630a 00", "an attribute runs past"),
         ("c063", "an attribute runs past"),
+        ("406301 00", "well-known attribute 99"),
         // Of two errors, the stronger remedy applies.
         ("400601 00 800403 000000", "MULTI_EXIT_DISC"),
     ] {
@@ -177,14 +178,12 @@ fn an_error_that_hides_the_prefixes_resets_the_session() {
             "0301".to_owned(),
         ),
         (update("400101 07"), "0301".to_owned()),
-        (
-            message(UPDATE, "0000 0000 21 0a00000000"),
-            "030a".to_owned(),
-        ),
+        (message(UPDATE, "0000 0000 21 0a000000"), "030a".to_owned()),
         (message(UPDATE, "0002 180a 0000"), "030a".to_owned()),
+        (update("406301 00"), "0302 40630100".to_owned()),
         (
-            good().and("406301 00").advertisement(),
-            "0302 40630100".to_owned(),
+            update(&format!("{} c0630a 00", good().unreach())),
+            "0301".to_owned(),
         ),
         (update("c00f03 000180"), "0304 c00f03000180".to_owned()),
     ];
@@ -194,7 +193,6 @@ fn an_error_that_hides_the_prefixes_resets_the_session() {
         reach(""),
         reach("05 0000000000 00"),
         reach(&format!("{hop} 50 {rd}")),
-        reach(&format!("{hop} 79 {rd} 0a00000000")),
         reach(&format!("{hop} 70 {rd} 0a00")),
     ] {
         cases.push((update(&attribute), format!("0309 {attribute}")));

@@ -15,4 +15,5 @@ mod properties;
 mod service_sids;
 mod state_machine;
 mod tshark;
+mod unusable;
 mod wire;

@@ -166,8 +166,12 @@ impl Route {
         update(&parts.map(String::as_str).join(" "))
     }
 
-    pub fn withdrawal(&self) -> Vec<u8> {
+    pub fn unreach(&self) -> String {
         let (family, nlri) = self.family_and_nlri(0x80_0000);
-        update(&format!("900f {}", sized(&format!("{family} {nlri}"))))
+        format!("900f {}", sized(&format!("{family} {nlri}")))
+    }
+
+    pub fn withdrawal(&self) -> Vec<u8> {
+        update(&self.unreach())
     }
 }
