@@ -10,6 +10,7 @@
 //! 2. applies each [`Event`] from [`Speaker::poll_event`], and
 //! 3. arranges to call [`Speaker::handle_timeout`] at [`Speaker::next_deadline`].
 
+mod behavior;
 mod codec;
 mod color;
 mod config;
@@ -37,6 +38,7 @@ pub mod tests {
     mod wire;
 }
 
+pub use behavior::Behavior;
 pub use color::{Color, ColorEndpoints, MAX_COLORS};
 pub use config::{
     Config, ConfigError, GracefulRestart, MAX_RESTART_TIME, NeighborConfig, Origin, Origination,
@@ -45,7 +47,7 @@ pub use config::{
 pub use event::{Action, ConnectionId, Event, Path, PathSetId};
 pub use family::Family;
 pub use line::{LineConfig, LineProblem, MAX_LINE_ID, RemoteEnd};
-pub use sid::{Behavior, ServiceSid, SidError, SidStructure};
+pub use sid::{ServiceSid, SidError, SidStructure};
 pub use speaker::Speaker;
 pub use status::{
     Capabilities, Counters, FamilyStatus, MessageCounts, NeighborStatus, ReceivedRoute,

@@ -1,78 +1,15 @@
-//! Service SIDs: their behaviour, their structure, and transposition (RFC 9252, 3.1 to 4).
+//! Service SIDs: their structure and their transposition (RFC 9252, 3.1 to 4).
 
-use std::fmt;
 use std::net::Ipv6Addr;
 
 use serde::Serialize;
+
+use crate::Behavior;
 
 /// The bits of a VPN route's label field that can hold a part of the SID (RFC 9252, 5.1).
 pub(crate) const VPN_LABEL_BITS: u8 = 20;
 /// An EVPN route gives its whole field (RFC 9252, 6.1.2).
 pub(crate) const EVPN_LABEL_BITS: u8 = 24;
-
-/// A code point of IANA's registry of SRv6 endpoint behaviours.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Behavior(pub u16);
-
-impl Behavior {
-    pub const END_DX6: Self = Self(16);
-    pub const END_DX4: Self = Self(17);
-    pub const END_DT6: Self = Self(18);
-    pub const END_DT4: Self = Self(19);
-    pub const END_DT46: Self = Self(20);
-    pub const END_DX2: Self = Self(21);
-    pub const END_DX2V: Self = Self(22);
-    pub const END_DT2U: Self = Self(23);
-    pub const UDX6: Self = Self(60);
-    pub const UDX4: Self = Self(61);
-    pub const UDT6: Self = Self(62);
-    pub const UDT4: Self = Self(63);
-    pub const UDT46: Self = Self(64);
-    pub const UDX2: Self = Self(65);
-    pub const UDX2V: Self = Self(66);
-    pub const UDT2U: Self = Self(67);
-    /// The advertiser does not say. FRR 8.4 sends nothing else, even when it reflects.
-    pub const OPAQUE: Self = Self(0xffff);
-
-    /// Of the service behaviours that we send to, only those with the NEXT-CSID flavour have an
-    /// argument.
-    fn takes_argument(self) -> bool {
-        (Self::UDX6..=Self::UDT2U).contains(&self)
-    }
-
-    /// Whether it is known to take IP packets, and no Ethernet frames.
-    pub(crate) fn is_for_ip(self) -> bool {
-        (Self::END_DX6..=Self::END_DT46).contains(&self)
-            || (Self::UDX6..=Self::UDT46).contains(&self)
-    }
-}
-
-impl fmt::Display for Behavior {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match *self {
-            Self::END_DX6 => "End.DX6",
-            Self::END_DX4 => "End.DX4",
-            Self::END_DT6 => "End.DT6",
-            Self::END_DT4 => "End.DT4",
-            Self::END_DT46 => "End.DT46",
-            Self::END_DX2 => "End.DX2",
-            Self::END_DX2V => "End.DX2V",
-            Self::END_DT2U => "End.DT2U",
-            Self::UDT2U => "uDT2U",
-            Self::UDX2 => "uDX2",
-            Self::UDX2V => "uDX2V",
-            Self::UDX6 => "uDX6",
-            Self::UDX4 => "uDX4",
-            Self::UDT6 => "uDT6",
-            Self::UDT4 => "uDT4",
-            Self::UDT46 => "uDT46",
-            Self::OPAQUE => "opaque",
-            Self(code) => return f.pad(&format!("{code:#06x}")),
-        })
-    }
-}
-
-crate::serialize_as_text!(Behavior);
 
 /// The lengths of a SID's parts (RFC 8986, 3.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]

@@ -139,6 +139,10 @@ fn a_route_that_cannot_carry_the_line_is_refused_by_name() {
             WrongBehavior(Behavior::END_DT4),
         ),
         (
+            with_sid(l2_sid(FAR, 119, [32, 16, 16, 64, 0, 0])),
+            WrongBehavior(Behavior(119)),
+        ),
+        (
             far().with(|route| route.more = "800904c0000201".into()),
             Unusable(RouteStatus::OwnRoute),
         ),
@@ -164,6 +168,16 @@ fn what_other_makes_may_send_is_accepted() {
         far().layer2(PRIMARY | 0xfff8, 0),
         behaving(22, 0),
         behaving(65, 64),
+        behaving(121, 64),
+        behaving(122, 64),
+        behaving(123, 64),
+        behaving(124, 64),
+        behaving(24, 16),
+        behaving(68, 16),
+        far().with(|route| {
+            route.sid = l2_sid("fc00:0:2::", 121, [32, 16, 16, 64, 16, 48]);
+            route.label = 0xd200;
+        }),
         behaving(0xffff, 0),
         far().with(|route| route.next_hop = "c0000202".into()),
         far().with(|route| route.next_hop += &link_local),

@@ -120,3 +120,36 @@ fn the_first_valid_sid_of_the_first_l3_tlv_is_used_among_unknown_tlvs() {
         assert_eq!(receive(labelled(3), tlvs), Err(RouteStatus::NoSid));
     }
 }
+
+/// From IANA's registry: End.DT2M, and each behaviour that is named with NEXT-CSID or REPLACE-CSID.
+#[test]
+fn an_argument_is_valid_for_exactly_the_behaviors_that_have_one() {
+    let tlvs = |code| one_sid("fc00:0:2:7::", code, [32, 16, 16, 64, 0, 0]);
+    let accepted = (0..=255).filter(|code| receive(labelled(3), &tlvs(*code)).is_ok());
+    let expected = [
+        24..=24,
+        42..=68,
+        85..=99,
+        101..=112,
+        114..=124,
+        127..=141,
+        155..=157,
+        159..=160,
+        180..=187,
+    ];
+    assert_eq!(
+        Vec::from_iter(accepted),
+        Vec::from_iter(expected.into_iter().flatten())
+    );
+}
+
+#[test]
+fn a_replace_csid_sid_may_be_transposed_and_shows_by_name() {
+    for (code, name) in (116..).zip(["DX6", "DX4", "DT6", "DT4", "DT46"]) {
+        let tlvs = one_sid("2001:db8:b:2::", code, [48, 16, 16, 48, 16, 64]);
+        let whole = "2001:db8:b:2:abcd::".to_owned();
+        assert_eq!(receive(labelled(0xabcde), &tlvs), Ok(whole));
+        let name = format!("End.{name} with REPLACE-CSID");
+        assert_eq!(Behavior(code).to_string(), name);
+    }
+}
