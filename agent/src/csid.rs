@@ -2,6 +2,7 @@
 
 use std::net::Ipv6Addr;
 
+use bgp_srv6::SidStructure;
 use dataplane_shim::{Behavior, Csid, CsidFlavor};
 use ipnet::Ipv6Net;
 
@@ -63,6 +64,15 @@ impl Compression {
     }
 }
 
+/// The lengths of a service SID that can end a REPLACE-CSID sequence, by what BGP says of it.
+/// Its structure must account for all of its bits (RFC 9800, section 6.1).
+pub fn replace_csid(behavior: bgp_srv6::Behavior, parts: SidStructure) -> Option<Csid> {
+    let bits = parts.node_bits.checked_add(parts.function_bits)?;
+    let csid = Csid::new(CsidFlavor::Replace, parts.block_bits, bits).ok()?;
+    let is_whole = parts.argument_bits == 128 - parts.block_bits - bits;
+    (is_whole && behavior.is_replace_csid_service()).then_some(csid)
+}
+
 /// Whether the behaviour is the last of any segment list.
 pub fn decapsulates(behavior: &Behavior) -> bool {
     use Behavior::{EndDt4, EndDt6, EndDt46, EndDx2, EndDx2v, EndDx4, EndDx6};
@@ -76,6 +86,12 @@ pub fn decapsulates(behavior: &Behavior) -> bool {
             | EndDt6 { .. }
             | EndDt46 { .. }
     )
+}
+
+/// The 16 bits after the SID's locator, if it has a function and they could be a node's id.
+pub fn low_function(sid: Ipv6Addr, locator_bits: u8) -> Option<u16> {
+    let function = sid.to_bits().checked_shl(locator_bits.into())?;
+    (function != 0 && function >> 112 < FIRST_LOCAL_CSID).then_some((function >> 112) as u16)
 }
 
 /// `block:function` for the SID `block:node:function`, where that cannot be another node's locator.

@@ -9,6 +9,7 @@ from topotests.lib import Namespace
 
 OPEN, UPDATE, NOTIFICATION, KEEPALIVE = 1, 2, 3, 4
 MARKER = b"\xff" * 16
+NEXT_HOP = IPv6Address("fd00:1::2").packed
 
 
 def sized(value: bytes) -> bytes:
@@ -30,25 +31,31 @@ def update(attributes: bytes) -> bytes:
     return message(UPDATE, sized(b"") + sized(attributes))
 
 
-def reach(prefix: str) -> bytes:
+def reach(prefix: str, next_hop: bytes = bytes(8) + NEXT_HOP) -> bytes:
     """MP_REACH_NLRI for a /24, with RD 65000:2 and the label 0xe0040."""
-    next_hop = bytes(8) + IPv6Address("fd00:1::2").packed
     nlri = bytes.fromhex("70 e00401 0000fde800000002") + IPv4Network(prefix)[0].packed[:3]
-    return b"\x90\x0e" + sized(b"\x00\x01\x80\x18" + next_hop + b"\x00" + nlri)
+    return b"\x90\x0e" + sized(bytes([0, 1, 128, len(next_hop)]) + next_hop + b"\x00" + nlri)
 
 
-def prefix_sid(structure: str = "01 0006 20 10 10 00 10 30") -> bytes:
-    """A uDT4 SID in fc00:0:2::/48, by default with its function in the label."""
-    sid = b"\x00" + IPv6Address("fc00:0:2::").packed + bytes.fromhex(f"00 003f 00 {structure}")
+def prefix_sid(structure: str = "01 0006 20 10 10 00 10 30", behavior: int = 63) -> bytes:
+    """A SID in fc00:0:2::/48, by default a uDT4 with its function in the label."""
+    tail = bytes.fromhex(f"00 {behavior:04x} 00 {structure}")
+    sid = b"\x00" + IPv6Address("fc00:0:2::").packed + tail
     return b"\xd0\x28" + sized(b"\x05" + sized(b"\x00\x01" + sized(sid)))
 
 
 def route(
-    prefix: str, origin: str = "400101 00", sid: bytes = prefix_sid(), more: str = ""
+    prefix: str,
+    origin: str = "400101 00",
+    sid: bytes = prefix_sid(),
+    more: str = "",
+    next_hop: bytes = bytes(8) + NEXT_HOP,
+    color: int | None = None,
 ) -> bytes:
     """An UPDATE with the target 65000:1."""
-    others = bytes.fromhex(f"{origin} 400200 40050400000064 c010080002fde800000001")
-    return update(reach(prefix) + others + sid + bytes.fromhex(more))
+    communities = "08" if color is None else f"10 030b0000{color:08x}"
+    others = bytes.fromhex(f"{origin} 400200 40050400000064 c010{communities} 0002fde800000001")
+    return update(reach(prefix, next_hop) + others + sid + bytes.fromhex(more))
 
 
 class Peer:

@@ -1,14 +1,18 @@
 """A scripted peer sends srv6d malformed messages, while a second peer's session must not notice."""
 
 import random
+import socket
+from ipaddress import IPv6Address
 from pathlib import Path
 
 import pytest
+from scapy.layers.inet import UDP
 
 from topotests.bgp_common import add_site, expect_problem, expect_sids, join
 from topotests.bgp_malformed.peer import (
     KEEPALIVE,
     MARKER,
+    NEXT_HOP,
     NOTIFICATION,
     OPEN,
     UPDATE,
@@ -70,8 +74,10 @@ def peer(lab):
         (route(PREFIX, more="c00803 000000"), "COMMUNITIES is malformed"),
         (route(PREFIX, more="c06309 00"), "runs past the end"),
         (route(PREFIX, sid=prefix_sid("01 0009 00")), "malformed SRv6 Service TLV"),
+        (route(PREFIX, next_hop=bytes(20)), "next hop of a wrong length"),
+        (route(PREFIX, more="406301 00"), "well-known attribute 99 is unknown"),
     ],
-    ids=["origin", "no-origin", "communities", "overrun", "service-tlv"],
+    ids=["origin", "no-origin", "communities", "overrun", "service-tlv", "next-hop", "well-known"],
 )
 def test_a_malformed_attribute_withdraws_the_route_and_keeps_the_session(lab, peer, bad, why):
     peer.send(bad)
@@ -79,6 +85,32 @@ def test_a_malformed_attribute_withdraws_the_route_and_keeps_the_session(lab, pe
     expect_problem(lab["pe1"], "neighbors", "last_error", why, address=SCRIPTED)
     peer.send(route(PREFIX))
     expect_sids(lab["pe1"], PREFIX, SID)
+
+
+@pytest.mark.parametrize("link_local", [b"", IPv6Address("fe80::2").packed], ids=["16", "32"])
+def test_a_next_hop_of_rfc_5549_is_as_good_as_any(lab, peer, link_local):
+    peer.send(route("10.4.0.0/24", next_hop=NEXT_HOP + link_local))
+    expect_sids(lab["pe1"], "10.4.0.0/24", SID)
+
+
+def test_a_replace_csid_sid_is_sent_to_alone_and_behind_a_policy(lab, peer):
+    """The container is laid out as in RFC 9800, section 4.2. tshark writes ::2:e004 with dots."""
+    pe1, sid = lab["pe1"], prefix_sid("01 0006 20 10 10 40 10 30", behavior=119)
+    for prefix, color, headers in (
+        ("10.4.0.0/24", None, [SID, "", ""]),
+        ("10.5.0.0/24", 7, ["fc00:0:2:e::", "1", "::0.2.224.4,fc00:0:2:e::"]),
+    ):
+        peer.send(route(prefix, sid=sid, color=color))
+        pe1.srv6d.expect("routes", [{"to": prefix, "installed": True}])
+        with (
+            lab["h2"].interface("core1").capture() as wire,
+            pe1.vrfs["red"].open_socket(socket.AF_INET, socket.SOCK_DGRAM) as sender,
+        ):
+            for _ in range(20):
+                sender.sendto(b"x", (prefix.replace("0/24", "1"), 9))
+            wire.wait_for(lambda packet: UDP in packet, 20)
+        fields = "ipv6.dst", "ipv6.routing.segleft", "ipv6.routing.srh.addr"
+        assert wire.fields("udp && !icmpv6", *fields) == [headers] * 20
 
 
 def test_a_transposition_beyond_the_sid_makes_the_route_unusable(lab, peer):

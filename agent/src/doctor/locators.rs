@@ -12,13 +12,14 @@ pub fn check(router: &Router) -> Findings {
     let Some(frr) = &router.frr else {
         return Ok(Vec::new());
     };
+    let mut findings = super::usid_format::check(router, frr);
     if router.config.locators.is_empty() {
-        return Ok(Vec::new());
+        return Ok(findings);
     }
     let in_frr = frr.locators()?;
     let exists = |name: &str| router.locators.iter().any(|it| it.name == name);
     let missing = (router.config.locators.iter()).filter(|entry| !exists(&entry.name));
-    let mut findings = Vec::from_iter(missing.map(|it| missing_in_frr(frr, &it.name, &in_frr)));
+    findings.extend(missing.map(|it| missing_in_frr(frr, &it.name, &in_frr)));
     let protocols = [Protocol::isis, Protocol::ospf6, Protocol::bgp];
     let protocols = Vec::from_iter(protocols.iter().filter_map(|read| read(frr)));
     for locator in &router.locators {

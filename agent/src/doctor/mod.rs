@@ -15,6 +15,7 @@ mod namespace;
 mod reverse_path;
 mod router;
 mod sysctls;
+mod usid_format;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};

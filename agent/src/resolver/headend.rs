@@ -5,7 +5,9 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU16;
 
 use bgp_srv6::Color;
-use dataplane_shim::{Account, Behavior, Binding, EncapMode, KeyId, Path, Proxy, SegmentList, Via};
+use dataplane_shim::{
+    Account, Behavior, Binding, Csid, EncapMode, KeyId, Path, Proxy, SegmentList, Via,
+};
 
 use super::colors::{Colors, Selected};
 use super::packing::{Structures, Then};
@@ -35,6 +37,8 @@ pub struct Active {
 pub struct Service {
     pub sid: Ipv6Addr,
     pub block_bits: u8,
+    /// Its lengths, if BGP says that it has the REPLACE-CSID flavour.
+    pub replace_csid: Option<Csid>,
     pub next_hop: IpAddr,
     /// The highest first.
     pub colors: Vec<Color>,
@@ -45,6 +49,7 @@ impl From<bgp_srv6::Path> for Service {
         Self {
             sid: path.sid,
             block_bits: path.structure.block_bits,
+            replace_csid: crate::csid::replace_csid(path.behavior, path.structure),
             next_hop: path.next_hop.to_canonical(),
             colors: path.colors.into_iter().flatten().collect(),
         }
@@ -83,6 +88,7 @@ impl Service {
         Self {
             sid,
             block_bits: 0,
+            replace_csid: None,
             next_hop: Ipv6Addr::UNSPECIFIED.into(),
             colors: Vec::new(),
         }
@@ -260,7 +266,7 @@ impl Headend {
         service: &'a Service,
         vpn: Encapsulation,
     ) -> Result<Vec<Leg<'a>>, String> {
-        let then = Then::Service(service.sid, service.block_bits);
+        let then = Then::from(service);
         let names = (service.colors.iter())
             .filter_map(|color| self.colors.select(*color, service.next_hop));
         for Selected { name, fallback } in names {
@@ -302,8 +308,7 @@ impl Headend {
             let mut row = report::Path::from(&path);
             row.policy = policy.map(str::to_owned);
             if let Via::Segments { segments, mode, .. } = &mut path.via {
-                let then =
-                    service.map_or(last_entry(*mode), |it| Then::Service(it.sid, it.block_bits));
+                let then = service.map_or(last_entry(*mode), Then::from);
                 if let Some((written, service)) = row.segments.as_mut().zip(service) {
                     written.push(service.sid);
                 }

@@ -19,6 +19,7 @@ mod headend;
 mod lines;
 mod local_sid;
 mod locators;
+mod low_functions;
 mod packing;
 mod policies;
 mod routes;
@@ -27,7 +28,7 @@ mod sids;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use bgp_srv6::{LineProblem, Origination, PathSetId};
@@ -37,6 +38,7 @@ use ipnet::{IpNet, Ipv6Net};
 use self::headend::Headend;
 pub use self::headend::Service;
 pub use self::lines::{CircuitState, Remote};
+pub use self::low_functions::Numbering;
 use self::packing::Structures;
 use crate::bgp::{Command, Settings};
 use crate::config::Config;
@@ -56,6 +58,8 @@ pub struct Resolver {
     frr_source: Option<Ipv6Addr>,
     frr_router_id: Option<Ipv4Addr>,
     loopback: BTreeSet<Ipv6Addr>,
+    /// The SIDs that others have made on this router.
+    foreign_sids: BTreeMap<Ipv6Net, Numbering>,
     source: Option<(Ipv6Addr, Origin)>,
     domain: Domain,
     /// Nothing is given out until zebra has told its locators and its source address.
@@ -88,6 +92,7 @@ impl Resolver {
             frr_source: None,
             frr_router_id: None,
             loopback: BTreeSet::new(),
+            foreign_sids: BTreeMap::new(),
             source: None,
             domain: Domain::default(),
             awaits_zebra: false,
@@ -217,7 +222,8 @@ impl Resolver {
         vrf: VrfName,
         paths: impl Iterator<Item = impl Into<Service>>,
     ) {
-        let set = (vrf, paths.map(Into::into).collect());
+        let set = (vrf, Vec::from_iter(paths.map(Into::into)));
+        self.stale |= self.has_new_low_function(&set.1);
         self.routes
             .set_path_set(id, set, &self.config, &self.headend, &mut self.changes);
     }
@@ -319,6 +325,7 @@ impl Resolver {
         for (prefix, csid) in self.config.csids.iter().copied().chain(local) {
             structures.insert(prefix, csid);
         }
+        structures.avoid(self.low_functions(&structures));
         structures
     }
 

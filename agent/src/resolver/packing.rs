@@ -2,18 +2,24 @@
 //!
 //! Something is packed behind a SID only if that SID is known to have a C-SID flavour.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 
 use dataplane_shim::{Csid, CsidFlavor, SegmentList};
 use ipnet::Ipv6Net;
 
+use super::Service;
+use super::low_functions::LowFunctions;
 use crate::csid::FIRST_LOCAL_CSID;
 use crate::locator::{self, Locator, significant_bits};
 
 /// The flavour and the lengths of the SIDs under each prefix. The longest match counts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Structures(BTreeMap<Ipv6Net, Option<Csid>>);
+pub struct Structures {
+    by_prefix: BTreeMap<Ipv6Net, Option<Csid>>,
+    prefix_lengths: BTreeSet<u8>,
+    pub low_functions: LowFunctions,
+}
 
 /// What comes after the listed segments.
 #[derive(Clone, Copy)]
@@ -23,6 +29,17 @@ pub enum Then {
     Destination,
     /// A service SID, with the length of its block as BGP gave it.
     Service(Ipv6Addr, u8),
+    /// A service SID that BGP says has the REPLACE-CSID flavour.
+    ReplaceService(Ipv6Addr, Csid),
+}
+
+impl From<&Service> for Then {
+    fn from(service: &Service) -> Self {
+        match service.replace_csid {
+            Some(csid) => Self::ReplaceService(service.sid, csid),
+            None => Self::Service(service.sid, service.block_bits),
+        }
+    }
 }
 
 /// A NEXT-CSID container that is being filled.
@@ -39,7 +56,13 @@ fn same_block(a: u128, b: u128, block: u8) -> bool {
 
 impl Structures {
     pub fn insert(&mut self, prefix: Ipv6Net, csid: Option<Csid>) {
-        self.0.insert(prefix, csid);
+        self.by_prefix.insert(prefix, csid);
+        self.prefix_lengths.insert(prefix.prefix_len());
+    }
+
+    /// Keeps containers from being read as one of these.
+    pub fn avoid(&mut self, low_functions: LowFunctions) {
+        self.low_functions = low_functions;
     }
 
     /// In a uSID locator's block, a node's id alone is that node's uN. Of a function, only its
@@ -59,28 +82,40 @@ impl Structures {
     }
 
     fn find(&self, sid: Ipv6Addr) -> Option<(Ipv6Net, Option<Csid>)> {
-        let mut shorter = locator::prefixes_of(sid).take_while(|_| !self.0.is_empty());
-        shorter.find_map(|prefix| Some((prefix, *self.0.get(&prefix)?)))
+        self.prefix_lengths.iter().rev().find_map(|&length| {
+            let prefix = Ipv6Net::new_assert(sid, length).trunc();
+            Some((prefix, *self.by_prefix.get(&prefix)?))
+        })
+    }
+
+    /// The lengths of the NEXT-CSID that `address` begins with, if it is known to begin with one.
+    pub fn next_csid(&self, address: Ipv6Addr) -> Option<Csid> {
+        let csid = self.find(address)?.1;
+        csid.filter(|csid| csid.flavor() == CsidFlavor::Next)
     }
 
     /// The SID's structure, if it has this flavour, a C-SID that is not zero, and no argument.
-    fn compressible(&self, sid: Ipv6Addr, flavor: CsidFlavor) -> Option<Csid> {
-        let csid = self.find(sid)?.1.filter(|csid| csid.flavor() == flavor)?;
+    /// What BGP says of a service SID overrules the table.
+    fn compressible(&self, sid: Ipv6Addr, flavor: CsidFlavor, then: Then) -> Option<Csid> {
+        let csid = match then {
+            Then::ReplaceService(service, csid) if service == sid => csid,
+            _ => self.find(sid)?.1?,
+        };
         let used = significant_bits(sid).saturating_sub(csid.block_bits());
-        (1..=csid.csid_bits()).contains(&used).then_some(csid)
+        (csid.flavor() == flavor && (1..=csid.csid_bits()).contains(&used)).then_some(csid)
     }
 
     /// The list as it is sent, or why it cannot be.
     pub fn pack(&self, list: &SegmentList, then: Then) -> Result<SegmentList, String> {
         let mut sids = list.as_slice().to_vec();
-        if let Then::Service(sid, _) = then {
+        if let Then::Service(sid, _) | Then::ReplaceService(sid, _) = then {
             sids.push(sid);
         }
         let (mut packed, mut rest) = (Vec::new(), &sids[..]);
         while let [first, others @ ..] = rest {
-            let taken = if let Some(csid) = self.compressible(*first, CsidFlavor::Replace) {
+            let taken = if let Some(csid) = self.compressible(*first, CsidFlavor::Replace, then) {
                 let alike = |sid: &&Ipv6Addr| {
-                    self.compressible(**sid, CsidFlavor::Replace) == Some(csid)
+                    self.compressible(**sid, CsidFlavor::Replace, then) == Some(csid)
                         && same_block(first.to_bits(), sid.to_bits(), csid.block_bits())
                 };
                 let (series, after) = rest.split_at(rest.iter().take_while(alike).count());
@@ -98,7 +133,7 @@ impl Structures {
 
     /// The NEXT-CSID container that begins with `first`, and the number of SIDs in it.
     fn fill(&self, first: Ipv6Addr, others: &[Ipv6Addr], then: Then) -> (Ipv6Addr, usize) {
-        let Some(csid) = self.compressible(first, CsidFlavor::Next) else {
+        let Some(csid) = self.compressible(first, CsidFlavor::Next, then) else {
             return (first, 1);
         };
         let block = csid.block_bits();
@@ -107,22 +142,26 @@ impl Structures {
             block,
             end: block + csid.csid_bits(),
         };
-        let mut count = 1;
+        let (mut count, mut last) = (1, (first, csid));
         for &sid in others {
             let shifts = self
-                .compressible(sid, CsidFlavor::Next)
+                .compressible(sid, CsidFlavor::Next, then)
                 .filter(|it| it.block_bits() == block);
             // Any other SID can only be the last: the shifts then leave exactly its address.
             let known = matches!(then, Then::Service(service, bits) if (service, bits) == (sid, block))
                 || self.find(sid).is_some()
-                    && self.compressible(sid, CsidFlavor::Replace).is_none();
+                    && self.compressible(sid, CsidFlavor::Replace, then).is_none();
             let used = significant_bits(sid).saturating_sub(block);
-            if !known || !container.append(sid, shifts.map_or(used, Csid::csid_bits)) {
+            if !known
+                || self.low_functions.clashes(last, sid)
+                || !container.append(sid, shifts.map_or(used, Csid::csid_bits))
+            {
                 break;
             }
             count += 1;
-            if shifts.is_none() {
-                break;
+            match shifts {
+                Some(csid) => last = (sid, csid),
+                None => break,
             }
         }
         // With an argument, a SID might read as another, longer one of the same node.

@@ -9,7 +9,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bgp_srv6::{Color, ColorEndpoints};
 use bytes::{Buf, BufMut};
-use dataplane_shim::VrfName;
+use dataplane_shim::{Csid, CsidFlavor, VrfName};
 use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +33,8 @@ const ROUTE_REMOVED: u8 = 7;
 const LINE: u8 = 8;
 const LINE_DOWN: u8 = 9;
 const FPM: u8 = 10;
+/// In place of a SID's block length, says that a C-SID length comes first.
+const REPLACE_CSID: u8 = 255;
 
 const ENDPOINTS: [ColorEndpoints; 3] = [
     ColorEndpoints::NextHop,
@@ -185,6 +187,9 @@ fn put_services(out: &mut Vec<u8>, services: &[Service]) {
     out.put_u32(services.len() as u32);
     for service in services {
         out.put_u128(service.sid.to_bits());
+        if let Some(csid) = service.replace_csid {
+            out.put_slice(&[REPLACE_CSID, csid.csid_bits()]);
+        }
         out.put_u8(service.block_bits);
         put_address(out, service.next_hop);
         out.put_u8(service.colors.len() as u8);
@@ -299,8 +304,15 @@ fn services(input: &mut &[u8]) -> Option<Vec<Service>> {
         })
     };
     let service = |input: &mut &[u8]| {
+        let sid = input.try_get_u128().ok()?.into();
+        let mut replace_csid = None;
+        if let [REPLACE_CSID, bits, block_bits, ..] = **input {
+            replace_csid = Some(Csid::new(CsidFlavor::Replace, block_bits, bits).ok()?);
+            input.advance(2);
+        }
         Some(Service {
-            sid: input.try_get_u128().ok()?.into(),
+            sid,
+            replace_csid,
             block_bits: input.try_get_u8().ok().filter(|bits| *bits <= 128)?,
             next_hop: address(input)?,
             colors: Option::from_iter((0..input.try_get_u8().ok()?).map(|_| color(input)))?,

@@ -334,3 +334,21 @@ proptest! {
         prop_assert_eq!(BTreeMap::from_iter(read), routes);
     }
 }
+
+#[test]
+fn a_service_sids_replace_csid_flavor_is_restored() {
+    use dataplane_shim::{Csid, CsidFlavor};
+    let router = Router::crashed();
+    let mut run = router.start(VPNS);
+    let services = [Service {
+        replace_csid: Csid::new(CsidFlavor::Replace, 32, 32).ok(),
+        ..service(9)
+    }];
+    (run.saver.changes).path_set(9, &vrf("red"), &services);
+    let prefix = "10.9.0.0/24".parse().unwrap();
+    (run.saver).note_route(&vrf("red"), prefix, Some(PathSetId(9)));
+    run.saver.flush();
+    drop(run);
+    let run = router.start(VPNS);
+    assert!(run.resolver.path_sets().any(|set| set.2 == services));
+}

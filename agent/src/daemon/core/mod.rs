@@ -9,8 +9,8 @@ use std::time::Instant;
 
 use anyhow::Context;
 use bgp_srv6::Event;
-use dataplane_shim::{Dataplane, Host, HostEvent, Trace, TraceFilter, VrfName};
-use ipnet::Ipv6Net;
+use dataplane_shim::{Dataplane, Foreign, Host, HostEvent, Trace, TraceFilter, VrfName};
+use ipnet::{IpNet, Ipv6Net};
 
 use self::pace::Pace;
 use super::adoption::Adoption;
@@ -21,7 +21,7 @@ use super::{BATCH, backend};
 use crate::bgp;
 use crate::config::Config;
 use crate::metrics::{self, Source};
-use crate::resolver::{CircuitState, Resolver};
+use crate::resolver::{CircuitState, Numbering, Resolver};
 use crate::routing::{Frr, Routing, Sink};
 use crate::saved::{Saver, Uptime};
 use crate::state::{Functions, StateDir};
@@ -191,10 +191,27 @@ impl Core {
         if events.contains(&HostEvent::Addresses(VrfName::default())) {
             self.read_loopback();
         }
+        for event in events {
+            if let HostEvent::Route {
+                vrf,
+                prefix: IpNet::V6(prefix),
+            } = event
+                && vrf.is_default()
+            {
+                self.read_foreign_sid(*prefix);
+            }
+        }
         if events.contains(&HostEvent::Tick) {
             self.resolver.retry();
             self.tend_saved_state();
         }
+    }
+
+    fn read_foreign_sid(&mut self, prefix: Ipv6Net) {
+        let route = self.host.foreign(&Foreign::key_of(prefix));
+        let sid = route.filter(|it| it.behavior.is_some());
+        let numbering = sid.map(|it| Numbering::of(it.protocol));
+        self.resolver.set_foreign_sid(prefix, numbering);
     }
 
     fn read_loopback(&mut self) {

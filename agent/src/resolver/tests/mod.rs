@@ -58,6 +58,7 @@ impl From<Ipv6Addr> for Service {
         Self {
             sid,
             block_bits: 32,
+            replace_csid: None,
             next_hop: ip("2001:db8::9").into(),
             colors: Vec::new(),
         }
