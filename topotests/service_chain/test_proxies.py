@@ -105,6 +105,32 @@ def test_end_ad_puts_back_the_headers_that_it_last_took_off(r1, version):
         goes(r1, "back", longer, "right", expected, relabelled=True)
 
 
+@pytest.mark.parametrize("behavior", ["End.AS", "End.AD"])
+def test_the_outer_mark_of_congestion_crosses_the_appliance(r1, behavior, version):
+    """RFC 6040, figure 4."""
+    not_ect, ect1, ect0, ce = range(4)
+    keys = {"segments": [NEXT, LAST]} if behavior == "End.AS" else {}
+    r1.add(ip_proxy(r1, behavior, version, **keys))
+
+    def bare(ecn, hops=64):
+        return ip(NEAR[version], FAR[version], hops, ecn)
+
+    def under(ecn, headers):
+        headers.tc = ecn
+        return headers
+
+    for outer, own in [(ect1, ect0), (ce, ect1), (ce, ect0)]:
+        sent = numbered(under(outer, arriving()) / bare(own), 5)
+        goes(r1, "left", sent, "out", numbered(bare(outer), 5))
+    renewed = ip(SOURCE, NEXT) / srh([NEXT, LAST], 1) if keys else learned()
+    capture = r1.wires["right"].listen()
+    r1.wires["back"].send(bare(ce) / udp())
+    (frame,) = probes(capture, 1)
+    assert (Ether(frame)[IPv6].tc, frame[14 + len(renewed) :]) == (ce, bytes(bare(ce, 63) / udp()))
+    with r1.srv6d.dropping("congestion", 5):
+        r1.wires["left"].send(*numbered(under(ce, arriving()) / bare(not_ect), 5))
+
+
 def test_end_ad_cannot_be_the_last_segment(r1):
     r1.add(ip_proxy(r1, "End.AD", 6))
     with r1.srv6d.dropping("upper-layer"):

@@ -1,8 +1,9 @@
 //! Attachment circuits: frames from one into a tunnel (H.Encaps.L2, RFC 8986, sections 5.3 and 5.4),
 //! and out of one (End.DX2 and End.DX2V, sections 4.9 and 4.10).
 //!
-//! A line is a wire: it changes nothing in a frame but the circuit's tags, and answers no one. The
-//! priority of those tags crosses the core as the top bits of the outer traffic class.
+//! A line is a wire: it changes nothing in a frame but the circuit's tags and a mark of congestion,
+//! and answers no one. The priority of those tags crosses the core as the top bits of the outer
+//! traffic class.
 
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use rustc_hash::FxHashMap;
 
 use crate::onward::Load;
 use crate::wire::ethernet::{self, TAG_LEN};
-use crate::wire::{ETHERNET_LEN, Family, protocol};
+use crate::wire::{ETHERNET_LEN, Family, ecn, protocol};
 use crate::{Batch, DropReason, Meter, Offload, Onward, Packet, PortId, Sink, Step, Tag, flow};
 
 /// How far a tag's priority is from the low end of a traffic class.
@@ -125,7 +126,8 @@ impl<S: Sink> Batch<'_, S> {
         packet: &mut Packet<'_>,
         offset: usize,
     ) -> Result<(), DropReason> {
-        let priority = Family::V6.traffic_class(packet.bytes())? >> PRIORITY_SHIFT;
+        let outer_class = Family::V6.traffic_class(packet.bytes())?;
+        let priority = outer_class >> PRIORITY_SHIFT;
         packet.pull(offset);
         if packet.len() < ETHERNET_LEN {
             return Err(DropReason::Truncated);
@@ -133,6 +135,7 @@ impl<S: Sink> Batch<'_, S> {
         let found = circuits.find(packet.bytes());
         let (tags, circuit) = found.ok_or(DropReason::UnmappedVlan)?;
         let (id, port) = (circuit.port, self.tables.named_port(circuit.port)?);
+        ecn::into_frame(outer_class, packet.bytes_mut())?;
         ethernet::pop_tags(packet, tags)?;
         let len = packet.len();
         ethernet::push_tags(packet, circuit.vlans, circuit.tpid, priority)?;

@@ -6,7 +6,7 @@ use dataplane_model::{ApplianceAddress, InnerType};
 use super::Direct;
 use crate::journey::{Fault, Journey};
 use crate::wire::extension::{self, Chain};
-use crate::wire::{Family, Ipv6Header, SrhHeader, protocol, tail, tail_mut, view, view_mut};
+use crate::wire::{Family, Ipv6Header, SrhHeader, ecn, protocol, tail, tail_mut, view, view_mut};
 use crate::{
     Batch, ByVlans, CircuitOut, DropReason, Hop, Hops, LearnedHeaders, Onward, Packet, PortId,
     Sink, Step, VrfId,
@@ -125,13 +125,18 @@ impl<S: Sink> Batch<'_, S> {
             ..Journey::new(family, port.settings.vrf, journey.origin)
         };
         if proxy.inner.is_some() {
+            let outer_class = Family::V6.traffic_class(packet.bytes())?;
             packet.pull(removed);
             family.check(packet)?;
             // Back from the appliance, it would reach this router's own sockets.
             let vrf = self.tables.named_port(proxy.back)?.settings.vrf;
-            if self.is_for_host(journey.family, vrf, packet.bytes()) {
+            if self.is_for_host(family, vrf, packet.bytes())
+                || family.has_martian(packet.bytes())?
+            {
                 return Err(DropReason::Martian.into());
             }
+            // The new outer header will have the inner packet's field.
+            ecn::into_packet(outer_class, family, packet.bytes_mut())?;
         } else {
             let srh = find_srh(packet.bytes())?.ok_or(DropReason::BadSrh)?;
             address_to_entry(packet, srh, 0)?;
@@ -156,6 +161,9 @@ impl<S: Sink> Batch<'_, S> {
     ) -> Result<(), DropReason> {
         match proxy {
             ProxyIn::Encapsulate(onward) => {
+                if journey.family.has_martian(packet.bytes())? {
+                    return Err(DropReason::Martian);
+                }
                 // Its sender is not to be found by this router's routes, so it gets no error.
                 journey.age(&mut packet).map_err(|fault| fault.reason)?;
                 let load = self.load(&packet, &mut journey)?;

@@ -70,9 +70,19 @@ impl Ipv4Header {
 
     #[inline(always)]
     pub fn set_ttl(&mut self, ttl: u8) {
-        // RFC 1624, equation 3.
-        let sum = Sum::default().and(&self.checksum.map(|byte| !byte));
-        self.checksum = sum.and(&[!self.ttl, !0]).and(&[ttl, 0]).checksum();
+        self.adjust_checksum([self.ttl, 0], [ttl, 0]);
         self.ttl = ttl;
+    }
+
+    pub fn set_traffic_class(&mut self, class: u8) {
+        self.adjust_checksum([0, self.traffic_class], [0, class]);
+        self.traffic_class = class;
+    }
+
+    /// RFC 1624, equation 3. A checksum that was wrong stays so.
+    #[inline(always)]
+    fn adjust_checksum(&mut self, old: [u8; 2], new: [u8; 2]) {
+        let sum = Sum::default().and(&self.checksum.map(|byte| !byte));
+        self.checksum = sum.and(&old.map(|byte| !byte)).and(&new).checksum();
     }
 }

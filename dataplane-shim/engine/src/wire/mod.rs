@@ -4,6 +4,7 @@
 
 mod address;
 mod checksum;
+pub(crate) mod ecn;
 pub(crate) mod ethernet;
 pub(crate) mod extension;
 mod ipv4;
@@ -184,6 +185,13 @@ impl Family {
         })
     }
 
+    /// Whether it has an address that no forwarded packet may have.
+    #[inline]
+    pub fn has_martian(self, packet: &[u8]) -> Result<bool, DropReason> {
+        let (source, destination) = self.addresses(packet)?;
+        Ok(source.is_martian() || destination.is_martian())
+    }
+
     #[inline(always)]
     pub fn traffic_class(self, packet: &[u8]) -> Result<u8, DropReason> {
         Ok(match self {
@@ -211,15 +219,12 @@ impl Family {
 
     pub fn set_traffic_class(self, packet: &mut [u8], class: u8) -> Result<(), DropReason> {
         match self {
-            Self::V4 => {
-                view_mut::<Ipv4Header>(packet)?.traffic_class = class;
-                Ipv4Header::seal(packet)
-            }
+            Self::V4 => view_mut::<Ipv4Header>(packet)?.set_traffic_class(class),
             Self::V6 => {
                 let header = view_mut::<Ipv6Header>(packet)?;
                 header.set_flow(class, header.flow_label());
-                Ok(())
             }
         }
+        Ok(())
     }
 }

@@ -113,6 +113,42 @@ fn a_customers_own_tag_cannot_put_its_frame_into_another_circuit() {
     }
 }
 
+/// RFC 6040, figure 4.
+#[test]
+fn the_outer_ecn_field_goes_into_the_frames_packet_or_drops_what_cannot_take_it() {
+    let mut router = Router::new();
+    add_dx2(&mut router, RED_PORT, &[]);
+    let mut leaves = |outer, inner: &[u8]| {
+        let packet = from_core(DX2).class(outer).carry(143, inner);
+        let out = take(&mut router, CORE, &frame(CORE, &packet), Offload::NONE);
+        assert_eq!(out.drops, vec![Why::Congestion; 1 - out.sent.len()]);
+        out.sent.into_iter().map(|sent| sent.1).next()
+    };
+    // By the inner field and then the outer: Not-ECT, ECT(1), ECT(0), CE.
+    let [not, one, zero, ce] = [0, 1, 2, 3].map(Some);
+    let table = [
+        [not, not, not, None],
+        [one, one, one, ce],
+        [zero, one, zero, ce],
+        [ce; 4],
+    ];
+    for header in INBOUND {
+        let with = |ecn: u8| {
+            let untagged = frame(RED_PORT, &header.class(0xb8 | ecn).small()).split_off(12);
+            tagged(&[(DOT1Q, 7)], &untagged)
+        };
+        for (inner, row) in (0..).zip(table) {
+            for (outer, result) in (0..).zip(row) {
+                assert_eq!(leaves(outer, &with(inner)), result.map(with));
+            }
+        }
+    }
+    for not_ip in [[0x88, 0xb5, 1, 2], [0x08, 0x00, 0x45, 2]].map(|it| tagged(&[], &it)) {
+        let sent = [1, 3].map(|outer| leaves(outer, &not_ip));
+        assert_eq!(sent, [Some(not_ip), None]);
+    }
+}
+
 fn any_tags() -> impl Strategy<Value = Vec<(u16, u16)>> {
     let id = select(&[0, 100, 200, 4095, 0xa000 | 100][..]);
     vec((select(&[DOT1Q, DOT1AD][..]), id), 0..4)
