@@ -95,6 +95,14 @@ def test_each_kind_of_field_reaches_the_daemon_and_comes_back(api, pe1):
     assert_subset(shown, {"from": "2001:db8:1::/48", "origin": "api", "paths": [{"weight": 3}]})
 
 
+def test_a_vlan_based_line_is_taken_and_listed(api, pe1):
+    ends = {"local_sid": "fc00:0:1:d2::", "remote_sid": "fc00:0:2:d2::"}
+    line = {"name": "based", "interface": "line0", "vlan": [9], "service": "vlan-based", **ends}
+    api.call("Apply", put=[{"l2vpn": line}])
+    assert [row["object"] for row in api.rows("ListObjects")] == [{"l2vpn": line}]
+    assert_subset(api.rows("ListLines"), [{"name": "based", "service": "vlan-based"}])
+
+
 @pytest.mark.parametrize(
     ("batch", "error"),
     [

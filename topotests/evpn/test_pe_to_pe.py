@@ -112,6 +112,24 @@ def test_a_colored_line_follows_the_policy_of_its_color(lab):
         assert {packet[IPv6].dst for packet in core.packets(lambda p: len(p) > 1400)} == {first}
 
 
+def test_a_line_becomes_vlan_based_with_its_sid_and_stays_so_after_a_crash(lab):
+    def expect_tag_in_core():
+        with lab["pe2"].interface("core").capture() as core:
+            expect_up(lab, "vlan")
+        tags = {it.original[66:70].hex() for it in core.packets(lambda it: len(it) > 1400)}
+        assert tags == {"81000064"}
+
+    sids = [local_sid(lab[name], "vlan") for name in PES]
+    for name in PES:
+        lab[name].srv6d.reload(config(name, vlan='service = "vlan-based"'))
+    expect_tag_in_core()
+    lab["pe1"].srv6d.kill()
+    lab["pe1"].srv6d.start()
+    expect_tag_in_core()
+    assert [local_sid(lab[name], "vlan") for name in PES] == sids
+    lab["pe1"].srv6d.expect("sids", [{"sid": sids[0], "behavior": "End.DX2", "vlan": [100]}])
+
+
 def test_the_lines_go_down_with_the_far_pe_and_return_with_it(lab):
     sids = {name: row(lab["pe1"], name)["remote_sid"] for name in LINES}
     lab["pe2"].srv6d.stop()

@@ -152,6 +152,9 @@ def test_the_kernel_back_end_refuses_a_line_by_name_and_installs_its_sid(lab):
     assert "H.Encaps.L2 takes only IP packets" in row["problem"]
     assert 'dataplane = "fastpath"' in row["problem"]
     srv6d.expect("sids", [{"sid": "fc00:0:2:d9::", "owner": "l2vpn", "installed": True}])
+    srv6d.reload(f'{config}\n[[l2vpn]]\n{line}\nvlan = 200\nservice = "vlan-based"')
+    (sid,) = (it for it in srv6d.show("sids") if it["owner"] == "l2vpn")
+    assert "cannot rewrite the tag of a VLAN-based line" in sid["problem"]
     srv6d.reload(config)
 
 

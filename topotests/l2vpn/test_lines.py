@@ -154,6 +154,34 @@ def test_end_dx2v_tells_the_lines_of_one_sid_by_their_carried_vlan(lab):
         lab["r3"].interface("east").send(outer / stray for stray in strays)
 
 
+@pytest.mark.parametrize("name", ["based", "based-qinq"])
+def test_a_vlan_based_line_carries_its_circuits_tags_across_the_core(lab, name):
+    line, frame = LINES[name], datagram()
+    (packet,) = in_core(lab, line, [frame])
+    assert packet[40:] == line.west.wrap(frame)
+    shown = row(lab["r1"], name)
+    assert (shown["service"], row(lab["r1"], "vlan-vlan")["service"]) == ("vlan-based", None)
+    assert f"{'.'.join(map(str, line.west.vlans))} (vlan-based)" in lab["r1"].srv6d.cli(
+        "show", "vpn"
+    )
+
+
+def test_a_vlan_based_line_rewrites_whatever_tag_the_far_pe_has_left(lab):
+    """RFC 8214, 2.1. The tag keeps its priority and its drop eligibility."""
+    frame, marking, customers = datagram(), 0xB000, (DOT1Q, 7)
+    cases = [
+        ([(DOT1Q, marking | 200)], [(DOT1Q, marking | 130)]),
+        ([(DOT1AD, 4094), customers], [(DOT1Q, 130), customers]),
+        ([(DOT1Q, marking)], [(DOT1Q, marking | 130)]),
+        ([], [(DOT1Q, 130)]),
+    ]
+    outer = IPv6(src="fc00:0:4::1", dst=LINES["based"].sid("r1"), nh=ETHERNET)
+    outer = Ether(dst=lab["r1"].interface("east").mac()) / outer
+    with lab["ce1"].interface("trunk").capture() as tap:
+        lab["r2"].interface("west").send(outer / tagged(frame, *sent) for sent, _ in cases)
+        assert arrivals([tap], len(cases)) == [[tagged(frame, *left) for _, left in cases]]
+
+
 @pytest.mark.parametrize("kind", ["ipv4", "ipv6", "tagged", "not-ip"])
 def test_the_flow_label_is_the_same_within_an_inner_flow_and_differs_between_them(lab, kind):
     def frame(flow):
@@ -297,7 +325,7 @@ def test_bulk_tcp_crosses_whole_ports_and_tagged_circuits_from_gso_frames(lab, a
     assert not any(lab["r1"].srv6d.drops()[reason] for reason in ("bad-offload", "too-big"))
 
 
-@pytest.mark.parametrize("name", ["vlan-vlan", "qinq-qinq"])
+@pytest.mark.parametrize("name", ["vlan-vlan", "qinq-qinq", "based"])
 def test_a_tagged_gso_frame_is_cut_into_frames_with_their_checksums(lab, name):
     """This is what a VLAN device on the CE would send."""
     line, payload, step = LINES[name], bytes(range(256)) * 20, 1400

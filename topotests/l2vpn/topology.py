@@ -39,6 +39,7 @@ def trunk(*vlans: int, tpid: int | None = None) -> Circuit:
 
 REDUCED = 'mode = "encap-reduced"\n'
 ZIGZAG = 'policy = "zigzag"\n'
+VLAN_BASED = 'service = "vlan-based"\n' + REDUCED
 LINES = {
     line.name: line
     for line in [
@@ -56,6 +57,8 @@ LINES = {
         Line("two-dot1q", trunk(1, 1, tpid=DOT1Q), trunk(2, 2, tpid=DOT1Q), "d20b"),
         Line("dx2v-10", trunk(110), trunk(210), "d2ff", "carried-vlan = 10\n"),
         Line("dx2v-20", trunk(120), trunk(220, 5), "d2ff", "carried-vlan = 20\n"),
+        Line("based", trunk(130), trunk(230), "d20c", VLAN_BASED),
+        Line("based-qinq", trunk(131, 3), trunk(231, 4), "d20d", VLAN_BASED),
     ]
 }
 

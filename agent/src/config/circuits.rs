@@ -63,7 +63,7 @@ impl Circuits {
     }
 
     pub fn check(&mut self, table: &Table, circuit: &Circuit) {
-        let identity = (circuit.interface.clone(), circuit.vlans);
+        let identity = (circuit.interface.clone(), circuit.vlans.ids());
         let what = format_args!("circuit {circuit}");
         self.0.check(table, "interface", identity, what);
     }

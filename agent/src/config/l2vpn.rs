@@ -6,6 +6,7 @@ use std::net::Ipv6Addr;
 use bgp_srv6::{LineConfig, MAX_LINE_ID, RouteDistinguisher};
 use dataplane_shim::{Behavior, Circuit, EncapMode, InnerType, KeyId, SegmentList, Vlans};
 use ipnet::Ipv6Net;
+use toml::de::DeValue;
 
 use super::Startup;
 use super::circuits::{self, Circuits};
@@ -15,8 +16,8 @@ use super::reader::{Table, Unique};
 use super::routes::read_segments;
 use super::security::Security;
 use super::sids::{self, SidConfig};
-use super::value::Bounded;
-use crate::report::Origin;
+use super::value::{Bounded, FromValue, keyword};
+use crate::report::{LineService, Origin};
 
 /// Any of them makes a line an EVPN one.
 const EVPN_KEYS: [&str; 5] = ["rd", "import", "export", "local-id", "remote-id"];
@@ -50,7 +51,25 @@ pub enum FarEnd {
     Evpn(LineConfig),
 }
 
+impl FromValue for LineService {
+    fn from_value(value: &DeValue) -> Result<Self, String> {
+        keyword(value, &[("vlan-based", Self::VlanBased)])
+    }
+}
+
 impl L2vpn {
+    pub fn service(&self) -> Option<LineService> {
+        (self.circuit.vlans.is_vlan_based()).then_some(LineService::VlanBased)
+    }
+
+    /// How many tags of the line's its frames wear across the core.
+    pub fn tags_in_core(&self) -> usize {
+        match self.service() {
+            Some(LineService::VlanBased) => self.circuit.vlans.as_slice().len(),
+            None => self.carried.as_slice().len(),
+        }
+    }
+
     pub fn evpn(&self) -> Option<&LineConfig> {
         match &self.far_end {
             FarEnd::Evpn(bgp) => Some(bgp),
@@ -131,7 +150,7 @@ pub fn read(
 
 fn read_line(table: &Table, name: &str, file: &Context) -> Option<L2vpn> {
     let is_evpn = EVPN_KEYS.iter().any(|key| table.has(key));
-    let circuit = circuits::read(table);
+    let circuit = read_circuit(table);
     let carried = table.get::<Vlans>("carried-vlan");
     let local_sid: Option<Ipv6Addr> = table.get("local-sid");
     let policy = file.policies.named(table);
@@ -162,6 +181,24 @@ fn read_line(table: &Table, name: &str, file: &Context) -> Option<L2vpn> {
         mode,
         hmac_key,
         mtu,
+    })
+}
+
+fn read_circuit(table: &Table) -> Option<Circuit> {
+    let (circuit, service) = (circuits::read(table), table.get("service"));
+    let Some(LineService::VlanBased) = service else {
+        return circuit;
+    };
+    if !table.has("vlan") {
+        let why = "a VLAN-based line needs `vlan`; a whole port's frames keep their tags anyway";
+        table.reject("service", why);
+    } else if table.has("carried-vlan") {
+        let why = "a VLAN-based line carries its circuit's own tags, so it has no `carried-vlan`";
+        table.reject("service", why);
+    }
+    circuit.map(|circuit| Circuit {
+        vlans: circuit.vlans.vlan_based(),
+        ..circuit
     })
 }
 

@@ -43,6 +43,19 @@ impl fmt::Display for Signalling {
     }
 }
 
+/// A service interface of RFC 8214, section 2. A line without one takes its circuit's tags off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum LineService {
+    VlanBased,
+}
+
+impl fmt::Display for LineService {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Circuit {
     pub interface: InterfaceName,
@@ -81,6 +94,7 @@ pub struct Line {
     pub warning: Option<String>,
     #[serde(flatten)]
     pub circuit: Circuit,
+    pub service: Option<LineService>,
     pub carried_vlan: Vlans,
     pub mtu: Option<u16>,
     pub local_sid: Option<Ipv6Addr>,

@@ -13,7 +13,7 @@ use dataplane_shim::{
 use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
-pub use self::lines::{AnyVpn, Circuit, Line, LineKind, RemoteEnd, Signalling};
+pub use self::lines::{AnyVpn, Circuit, Line, LineKind, LineService, RemoteEnd, Signalling};
 pub use self::policies::{Candidate, Policy, PolicyList};
 pub use self::sids::Sid;
 

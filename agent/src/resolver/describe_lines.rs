@@ -34,6 +34,7 @@ impl Resolver {
                 problem,
                 warning: (paths.iter().find_map(warn)).or_else(|| self.port_warning(line, mtu?)),
                 circuit: (&line.circuit).into(),
+                service: line.service(),
                 carried_vlan: line.carried,
                 mtu,
                 local_sid: local.map(|sid| sid.addr()),
@@ -116,7 +117,7 @@ impl Resolver {
         mtu_towards: impl Fn(IpAddr) -> Option<u32>,
     ) -> Option<String> {
         let (first, outer) = outer_header(path)?;
-        let overhead = outer + ETHERNET_HEADER + TAG * line.carried.as_slice().len() as u32;
+        let overhead = outer + ETHERNET_HEADER + TAG * line.tags_in_core() as u32;
         let needed = u32::from(mtu) + overhead;
         let core = match self.configured_route_to(first) {
             Some(Steering::Paths(paths)) => paths

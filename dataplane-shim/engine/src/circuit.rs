@@ -27,7 +27,8 @@ pub struct ByVlans<T> {
 
 impl<T> FromIterator<(Vlans, T)> for ByVlans<T> {
     fn from_iter<I: IntoIterator<Item = (Vlans, T)>>(entries: I) -> Self {
-        let mut tagged: FxHashMap<_, _> = entries.into_iter().collect();
+        let entries = entries.into_iter().map(|(vlans, it)| (vlans.ids(), it));
+        let mut tagged: FxHashMap<_, _> = entries.collect();
         let rest = tagged.remove(&Vlans::NONE);
         let tagged = Arc::new(tagged);
         Self { tagged, rest }
@@ -61,7 +62,7 @@ impl<T> ByVlans<T> {
 #[derive(Clone, Debug)]
 pub struct CircuitIn {
     pub onward: Onward,
-    /// Takes the place of the circuit's tags.
+    /// Takes the place of the circuit's tags. If it is VLAN-based, those stay as they came.
     pub carried: Vlans,
     pub encapsulated: Meter,
 }
@@ -104,9 +105,12 @@ impl<S: Sink> Batch<'_, S> {
         let hash = flow::hash_frame(self.engine.seed, frame.bytes())?;
         let outermost = Tag::of(frame.bytes(), 0).filter(|_| tags > 0);
         let priority = outermost.map_or(0, Tag::priority);
-        ethernet::pop_tags(&mut frame, tags)?;
-        let (len, carried) = (frame.len(), circuit.carried);
-        ethernet::push_tags(&mut frame, carried, carried.usual_tpid(), priority)?;
+        let (len, carried) = (frame.len().saturating_sub(tags * TAG_LEN), circuit.carried);
+        if !carried.is_vlan_based() {
+            ethernet::pop_tags(&mut frame, tags)?;
+            let markings = [Tag::marking_of(priority); 2];
+            ethernet::push_tags(&mut frame, carried, carried.usual_tpid(), markings)?;
+        }
         let load = Load {
             protocol: protocol::ETHERNET,
             class: priority << PRIORITY_SHIFT,
@@ -127,18 +131,27 @@ impl<S: Sink> Batch<'_, S> {
         offset: usize,
     ) -> Result<(), DropReason> {
         let outer_class = Family::V6.traffic_class(packet.bytes())?;
-        let priority = outer_class >> PRIORITY_SHIFT;
         packet.pull(offset);
         if packet.len() < ETHERNET_LEN {
             return Err(DropReason::Truncated);
         }
         let found = circuits.find(packet.bytes());
-        let (tags, circuit) = found.ok_or(DropReason::UnmappedVlan)?;
+        let (mut tags, circuit) = found.ok_or(DropReason::UnmappedVlan)?;
         let (id, port) = (circuit.port, self.tables.named_port(circuit.port)?);
         ecn::into_frame(outer_class, packet.bytes_mut())?;
+        let mut markings = [Tag::marking_of(outer_class >> PRIORITY_SHIFT); 2];
+        if circuit.vlans.is_vlan_based() {
+            // RFC 8214, section 2.1, also lets the far end take its tag off.
+            while tags < circuit.vlans.as_slice().len()
+                && let Some(far) = Tag::of(packet.bytes(), tags)
+            {
+                markings[tags..].fill(far.marking());
+                tags += 1;
+            }
+        }
         ethernet::pop_tags(packet, tags)?;
         let len = packet.len();
-        ethernet::push_tags(packet, circuit.vlans, circuit.tpid, priority)?;
+        ethernet::push_tags(packet, circuit.vlans, circuit.tpid, markings)?;
 
         // One customer's own tags must not make its frame pass for another's.
         let others = self.tables.attachments(id).map(|all| &all.circuits);

@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{InterfaceName, Path};
 
-/// No VLAN id, one, or two: the outermost first.
+/// No VLAN id, one, or two: the outermost first. A circuit's may be [VLAN-based](Self::vlan_based).
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 #[serde(try_from = "Vec<u16>", into = "Vec<u16>")]
-pub struct Vlans([u16; 2]);
+pub struct Vlans([u16; 2], bool);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum VlansError {
@@ -22,7 +22,7 @@ pub enum VlansError {
 }
 
 impl Vlans {
-    pub const NONE: Self = Self([0; 2]);
+    pub const NONE: Self = Self([0; 2], false);
 
     pub fn new(ids: &[u16]) -> Result<Self, VlansError> {
         if let Some(id) = ids.iter().find(|id| !(1..=4094).contains(*id)) {
@@ -30,10 +30,27 @@ impl Vlans {
         }
         match *ids {
             [] => Ok(Self::NONE),
-            [only] => Ok(Self([only, 0])),
-            [outer, inner] => Ok(Self([outer, inner])),
+            [only] => Ok(Self([only, 0], false)),
+            [outer, inner] => Ok(Self([outer, inner], false)),
             _ => Err(VlansError::TooMany(ids.len())),
         }
+    }
+
+    /// As the tags of a VLAN-based circuit (RFC 8214, section 2.1). Its frames keep them across
+    /// the core, and on frames from the core they replace as many tags of the far end's.
+    #[must_use]
+    pub fn vlan_based(self) -> Self {
+        Self(self.0, !self.is_empty())
+    }
+
+    pub fn is_vlan_based(&self) -> bool {
+        self.1
+    }
+
+    /// The ids alone, by which a port's frames are told apart.
+    #[must_use]
+    pub fn ids(self) -> Self {
+        Self(self.0, false)
     }
 
     pub fn as_slice(&self) -> &[u16] {
@@ -133,7 +150,8 @@ impl fmt::Display for Circuit {
     }
 }
 
-/// Where the frames of a circuit go, without its tags. The way back is an End.DX2 or End.DX2V SID.
+/// Where the frames of a circuit go, without its tags unless those are VLAN-based. The way back is
+/// an End.DX2 or End.DX2V SID.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Line {
     /// Segment lists in an L2 mode, which share frames by flow. With none, the circuit's frames

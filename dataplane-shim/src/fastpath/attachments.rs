@@ -158,7 +158,11 @@ impl FastPath {
             if let Ok(port) = self.port_named(host, &circuit.interface) {
                 let way = Way::Tunnels(self.line_paths(line).unwrap_or_default(), None);
                 let circuits = &mut plans.entry(port).or_default().circuits;
-                circuits.insert(circuit.vlans, (circuit.clone(), way, line.carried));
+                let carried = match circuit.vlans.is_vlan_based() {
+                    true => circuit.vlans,
+                    false => line.carried,
+                };
+                circuits.insert(circuit.vlans.ids(), (circuit.clone(), way, carried));
             }
         }
         for service @ (proxy, appliance) in self.attachments.services.keys() {

@@ -4,6 +4,9 @@ use crate::{Circuit, Host, Tpid, VrfName};
 
 /// The ifindex of the device that sends frames with the circuit's tags.
 pub(super) fn device(host: &Host, circuit: &Circuit) -> Result<u32, String> {
+    if circuit.vlans.is_vlan_based() {
+        return Err("Linux's End.DX2 cannot rewrite the tag of a VLAN-based line".to_owned());
+    }
     let (_, mut link) = host.link(&circuit.interface, &VrfName::default())?;
     let tags = circuit.vlans.as_slice().iter();
     for (&id, tpid) in tags.zip([circuit.tpid, Tpid::Dot1Q]) {

@@ -40,7 +40,10 @@ fn lines(out: &mut dyn Write, lines: &[Line]) -> io::Result<()> {
     let rows = lines.iter().map(|line| {
         [
             line.name.clone(),
-            line.circuit.to_string(),
+            match line.service {
+                Some(service) => format!("{} ({service})", line.circuit),
+                None => line.circuit.to_string(),
+            },
             line.signalling.to_string(),
             or_dash(line.local_sid),
             or_dash(line.remote_sid),

@@ -68,6 +68,21 @@ fn mistakes_in_a_static_line_have_a_line_and_a_cause() {
             ("vlan = 1\ntpid = 0x9100", 9, "neither 802.1Q"),
             ("mode = 'insert'", 8, "encapsulates frames"),
             ("color = 1", 8, "is for an EVPN line"),
+            ("service = 'vlan-based'", 8, "needs `vlan`"),
+            ("service = 'vlan-bundle'\nvlan = 1", 8, "vlan-based"),
+            (
+                "service = 'vlan-based'\nvlan = 1\ncarried-vlan = 2",
+                8,
+                "no `carried-vlan`",
+            ),
+            (
+                &format!(
+                    "vlan = 5\nservice = 'vlan-based'\n{}",
+                    second("interface = 'a'\nvlan = 5\nlocal-sid = 'a::2'")
+                ),
+                13,
+                "circuit a VLAN 5 is already",
+            ),
             ("hmac-key = 1", 8, "no [[hmac-key]]"),
             (
                 &second("interface = 'c'\nlocal-sid = 'a::2'"),

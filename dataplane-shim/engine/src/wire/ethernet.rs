@@ -27,6 +27,15 @@ impl Tag {
         (self.control >> 13) as u8
     }
 
+    /// Its priority and drop eligibility, in their places.
+    pub(crate) fn marking(self) -> u16 {
+        self.control & 0xf000
+    }
+
+    pub(crate) fn marking_of(priority: u8) -> u16 {
+        u16::from(priority) << 13
+    }
+
     /// The tag at this depth, if the frame goes on past it. The caller has seen those before it.
     #[inline]
     pub fn of(frame: &[u8], depth: usize) -> Option<Self> {
@@ -53,19 +62,19 @@ impl Tag {
     }
 }
 
-/// `outermost` is the kind of the first tag.
+/// `outermost` is the kind of the first tag. Each tag gets its [marking](Tag::marking).
 #[inline]
 pub(crate) fn push_tags(
     frame: &mut Packet<'_>,
     vlans: Vlans,
     outermost: Tpid,
-    priority: u8,
+    markings: [u16; 2],
 ) -> Result<(), DropReason> {
-    for (depth, vlan) in vlans.as_slice().iter().enumerate().rev() {
+    for (depth, (vlan, marking)) in vlans.as_slice().iter().zip(markings).enumerate().rev() {
         let kind = if depth == 0 { outermost } else { Tpid::Dot1Q };
         let tag = Tag {
             ethertype: kind.ethertype(),
-            control: u16::from(priority) << 13 | vlan,
+            control: marking | vlan,
         };
         tag.push(frame)?;
     }
