@@ -4,6 +4,8 @@
 //! through a TUN device. srv6d's routes are in the kernel too, pointing at that device: so the
 //! router's own packets come out of it, and FRR can pass the routes on to a CE.
 
+mod reverse_path;
+
 use std::io;
 use std::sync::Arc;
 
@@ -27,18 +29,8 @@ pub(super) struct HostLink {
 
 impl HostLink {
     pub fn create(namespace: &Namespace, place: Place) -> Result<Self, Error> {
-        let create = || {
-            let tun = Tun::create("srv6d%d")?;
-            // An ICMP error about the router's own packet comes from the router's own address. A
-            // container may not write this; it then loses only those errors.
-            let path = format!("/proc/sys/net/ipv4/conf/{}/accept_local", tun.name());
-            if let Err(error) = std::fs::write(&path, "1") {
-                tracing::warn!("cannot set {path}: {error}");
-            }
-            Ok(tun)
-        };
         let tun = namespace
-            .enter(create)
+            .enter(|| Tun::create("srv6d%d"))
             .cannot("make a TUN device with /dev/net/tun")?;
         let link = Self {
             target: Target::Legs([Leg::device(tun.ifindex())].into()),
@@ -48,7 +40,7 @@ impl HostLink {
         let quiet = link::without_link_local(link.tun.ifindex());
         namespace
             .connection()
-            .transact(&[quiet])
+            .transact(&[quiet, reverse_path::open(link.tun.ifindex())])
             .cannot("set up the TUN device")?;
         link.raise(namespace, place)
             .cannot("set up the TUN device")?;
@@ -84,7 +76,8 @@ impl HostLink {
         }
     }
 
-    /// Puts the device up and into its VRF, with its MTU, unless it is. Fails if someone has deleted it.
+    /// Puts the device up and into its VRF, with its MTU and its filter, unless it is. Fails if someone
+    /// has deleted it.
     pub fn raise(&self, namespace: &Namespace, place: Place) -> Result<(), Refusal> {
         let mut message = LinkMessage::default();
         message.header.index = self.tun.ifindex();
@@ -94,9 +87,13 @@ impl HostLink {
             LinkAttribute::Controller(place.device.unwrap_or(0)),
             LinkAttribute::Mtu(widest(namespace, place)),
         ];
-        namespace
-            .connection()
-            .transact(&[Request::new(libc::RTM_SETLINK, 0, &message)])
+        let connection = &mut namespace.connection();
+        connection.transact(&[Request::new(libc::RTM_SETLINK, 0, &message)])?;
+        if let Err(refusal) = reverse_path::keep_open(connection, self.tun.ifindex()) {
+            let name = self.tun.name();
+            tracing::warn!("rp_filter may drop what srv6d hands the kernel by {name}: {refusal}");
+        }
+        Ok(())
     }
 }
 

@@ -99,7 +99,12 @@ impl Mirror {
                 deltas.push(Delta::Disturbed(None));
                 Ok(())
             }
-            libc::RTM_NEWNETCONF if changes_which_routes_are_dead(message.payload) => Err(Stale),
+            // It changes which routes are dead.
+            libc::RTM_NEWNETCONF if is_about_only(IGNORE_LINKDOWN, message.payload) => Err(Stale),
+            libc::RTM_NEWNETCONF if is_about_only(RP_FILTER, message.payload) => {
+                deltas.push(Delta::Links);
+                Ok(())
+            }
             // IPv4 routes that needed the address go without a word, and dead next hops may return.
             libc::RTM_NEWADDR | libc::RTM_DELADDR
                 if message.payload.first() == Some(&(libc::AF_INET as u8)) =>
@@ -255,13 +260,16 @@ impl Mirror {
     }
 }
 
-/// Whether it tells of a change to `ignore_routes_with_linkdown`, and not of all that a new link has.
-fn changes_which_routes_are_dead(netconf: &[u8]) -> bool {
+/// netconf's numbers for `rp_filter` and `ignore_routes_with_linkdown`.
+const RP_FILTER: u16 = 3;
+const IGNORE_LINKDOWN: u16 = 6;
+
+/// Whether it tells of a change to this setting, and not of all that a new link has.
+fn is_about_only(setting: u16, netconf: &[u8]) -> bool {
     const FIXED: usize = 4;
     const FORWARDING: u16 = 2;
-    const IGNORE_ROUTES_WITH_LINKDOWN: u16 = 6;
     let has = |kind| attribute_u32(netconf, FIXED, kind).is_some();
-    has(IGNORE_ROUTES_WITH_LINKDOWN) && !has(FORWARDING)
+    has(setting) && !has(FORWARDING)
 }
 
 /// Inserts or removes, and returns what was there.
