@@ -24,6 +24,8 @@ pub(crate) enum IcmpError {
     Rejected,
     Prohibited,
     NoNeighbor,
+    /// From a SID, as the packet's destination.
+    PortUnreachable,
     TimeExceeded,
     TooBig {
         mtu: usize,
@@ -69,6 +71,8 @@ impl IcmpError {
             (Family::V6, Self::NoRoute | Self::Rejected) => (1, 0, 0),
             (Family::V6, Self::Prohibited) => (1, 1, 0),
             (Family::V6, Self::NoNeighbor) => (1, 3, 0),
+            (Family::V4, Self::PortUnreachable) => (3, 3, 0),
+            (Family::V6, Self::PortUnreachable) => (1, 4, 0),
             (Family::V6, Self::TooBig { mtu }) => (2, 0, mtu.max(Ipv6Header::MIN_MTU)),
             (Family::V6, Self::TimeExceeded) => (3, 0, 0),
             (_, Self::ParameterProblem { problem, pointer }) => (4, problem as u8, pointer),
@@ -153,7 +157,13 @@ impl<S: Sink> Batch<'_, S> {
         self.note(|| Step::Icmp { kind, code });
         let [a, b, c, d] = (word as u32).to_be_bytes();
         let icmp = [kind, code, 0, 0, a, b, c, d];
-        let sources = self.sources(journey);
+        let mut sources = self.sources(journey);
+        if let (IcmpError::PortUnreachable, Ok(header)) =
+            (error, view::<Ipv6Header>(packet.bytes()))
+        {
+            // RFC 4443, section 2.2.
+            sources.v6 = Some(header.destination.into());
+        }
         let wrapped = match (family, sources.v6.or(self.tables.source)) {
             (Family::V4, _) => wrap_v4(&mut packet, &icmp, sources.v4.unwrap_or(DUMMY_V4_SOURCE)),
             (Family::V6, Some(source)) => wrap_v6(&mut packet, &icmp, source),

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use self::fragments::{Datagrams, Fragment};
 use crate::journey::{Fault, Journey};
 use crate::onward::restore;
-use crate::wire::{Family, extension};
+use crate::wire::{Family, ecn, extension};
 use crate::{Batch, DropReason, FilterId, HEADROOM, Millis, Packet, Sink, Step};
 
 /// netfilter answers at once, unless a rule queues the packet to a program.
@@ -101,6 +101,14 @@ impl<S: Sink> Batch<'_, S> {
         let mut inner = Packet::new(inner, 0);
         family.check(&mut inner)?;
         let fragment = Fragment::of(family, inner.bytes())?;
+        if fragment.is_some() {
+            // They all leave with the outer header of the last to come.
+            ecn::into_packet(
+                Family::V6.traffic_class(headers)?,
+                family,
+                inner.bytes_mut(),
+            )?;
+        }
         let hop_limit = Some(family.hop_limit(inner.bytes())?).filter(|it| *it < LEAST_HOP_LIMIT);
         if hop_limit.is_some() {
             family.set_hop_limit(inner.bytes_mut(), LEAST_HOP_LIMIT)?;

@@ -129,6 +129,24 @@ fn first_fragments_without_end_fill_a_bounded_store_that_empties_again() {
     assert!(!router.is_waiting());
 }
 
+#[test]
+fn a_fragment_that_waits_for_the_others_keeps_its_mark_of_congestion() {
+    let (mut router, mut out) = (router(netfilter()), Frames::default());
+    for (position, outer) in [(MF, 3), (10, 2)] {
+        let inner = INBOUND[0].class(2).fragment(position).sized(100);
+        let packet = from_core(SID).class(outer);
+        feed(
+            &mut router,
+            &mut out,
+            &packet.tunnel(1, &[SID, FAR_SID], &inner),
+        );
+    }
+    assert_eq!(
+        Vec::from_iter(out.filtered.iter().map(|it| it.1[1])),
+        [3, 2]
+    );
+}
+
 pub fn service(kind: u8, learned: &LearnedHeaders) -> Endpoint {
     let whole_port = CircuitOut {
         port: BLUE_PORT,
