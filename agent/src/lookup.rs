@@ -72,7 +72,11 @@ impl From<dataplane_shim::Candidate> for Candidate {
                 let weighted = paths.iter().any(|path| path.weight.get() != 1);
                 let paths = paths.iter().map(report::Path::from);
                 let paths = paths.map(|path| describe_path(&path, weighted));
-                (origin, paths.collect())
+                let mut paths = Vec::from_iter(paths);
+                if paths.is_empty() && candidate.passed_over.is_none() {
+                    paths.push("drop: its policy is down".to_owned());
+                }
+                (origin, paths)
             }
             CandidateTarget::Kernel(source, paths) => (kernel_origin(source), paths),
             CandidateTarget::Foreign(found) => crate::routing::foreign_candidate(&found),

@@ -7,7 +7,7 @@ use ipnet::Ipv6Net;
 use serde::Serialize;
 
 use crate::{
-    Account, Candidate, Change, Circuit, Host, HostEvent, InterfaceName, RouteKey, Trace,
+    Account, Candidate, Change, Circuit, Edit, Host, HostEvent, InterfaceName, RouteKey, Trace,
     TraceFilter, TracedPacket, VrfName,
 };
 
@@ -21,6 +21,14 @@ pub trait Dataplane: Send {
     /// Takes a batch of changes; packets see them when this returns. What cannot be installed is
     /// kept, and installed when it can be.
     fn apply(&mut self, host: &Host, changes: Vec<Change>);
+
+    /// The same with steps of any kind. A back end that does not provide this takes only the changes.
+    fn edit(&mut self, host: &Host, edits: Vec<Edit>) {
+        self.apply(
+            host,
+            edits.iter().filter_map(Edit::change).cloned().collect(),
+        );
+    }
 
     /// Whether [`Self::apply`] has left work that forwarded packets need not wait for.
     fn has_backlog(&self) -> bool {
@@ -45,6 +53,11 @@ pub trait Dataplane: Send {
 
     /// Why a route is not installed.
     fn route_problem(&self, host: &Host, key: &RouteKey) -> Option<String>;
+
+    /// Whether a route that has a problem holds its prefix all the same, and drops the packets.
+    fn route_drops(&self, _host: &Host, _key: &RouteKey) -> bool {
+        false
+    }
 
     /// Every route and SID that holds `destination`, the kernel's too, in the order of the lookup.
     fn lookup(

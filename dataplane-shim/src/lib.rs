@@ -14,6 +14,8 @@ mod installer;
 mod kernel;
 mod lookup;
 mod netlink;
+mod recursion;
+mod refusals;
 mod shield;
 mod throttle;
 mod trace;

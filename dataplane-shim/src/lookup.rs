@@ -27,7 +27,7 @@ pub struct Candidate {
 #[non_exhaustive]
 pub enum CandidateTarget {
     Sid(Sid),
-    /// One of srv6d's routes.
+    /// One of srv6d's routes. One that wins with no path drops its packets.
     Route(Preference, Vec<Path>),
     /// One of the kernel's, with where it leads in the words of `ip route`.
     Kernel(RouteSource, Vec<String>),
@@ -96,12 +96,14 @@ fn candidates(
             .get(&route.group)
             .into_iter()
             .flat_map(|group| &group.paths);
-        let target = CandidateTarget::Route(route.preference, paths.cloned().collect());
+        let drops = dataplane.route_drops(host, key);
+        let paths = paths.filter(|_| !drops).cloned().collect();
+        let target = CandidateTarget::Route(route.preference, paths);
         all.push(candidate(
             key.from,
             route.preference.metric(),
             target,
-            dataplane.route_problem(host, key),
+            dataplane.route_problem(host, key).filter(|_| !drops),
         ));
     }
     let with_source = |from| RouteKey {

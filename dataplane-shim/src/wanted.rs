@@ -1,22 +1,24 @@
 //! The wanted state, as a back end has been told it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU16;
 
 use ipnet::{IpNet, Ipv6Net};
 use prefix_trie::joint::JointPrefixMap;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
-    Change, Circuit, Domain, Group, GroupId, HmacKey, KeyId, Line, Route, RouteKey, Sid, Via,
-    VrfName,
+    Change, Circuit, Domain, Edge, Edit, Group, GroupId, HmacKey, KeyId, Line, Route, RouteKey,
+    Sid, Via, VrfName,
 };
 
 #[derive(Debug, Default)]
 pub(crate) struct Wanted {
     pub source: Option<Ipv6Addr>,
     pub domain: Domain,
+    pub edge: Edge,
+    dropping_groups: FxHashSet<GroupId>,
     pub groups: FxHashMap<GroupId, Group>,
     /// The groups that have a gateway, and so depend on the kernel's links and routes.
     pub gateway_groups: BTreeSet<GroupId>,
@@ -39,6 +41,25 @@ impl Routes {
             None => self.plain.get(&key.vrf)?.get(&key.to),
             Some(_) => self.source_specific.get(key),
         }
+    }
+
+    /// The plain routes that hold `address`, shortest first.
+    pub fn covering(
+        &self,
+        vrf: &VrfName,
+        address: IpAddr,
+    ) -> impl Iterator<Item = (IpNet, &Route)> {
+        let table = self.plain.get(vrf).into_iter();
+        table.flat_map(move |table| table.cover(&address.into()))
+    }
+
+    pub fn within(&self, vrf: &VrfName, outer: IpNet) -> impl Iterator<Item = (RouteKey, &Route)> {
+        let table = self.plain.get(vrf).into_iter();
+        let plain = table.flat_map(move |table| table.children(&outer));
+        let plain = plain.map(|(to, route)| (RouteKey::new(vrf.clone(), to), route));
+        let specific = self.source_specific.iter();
+        let specific = specific.filter(move |(key, _)| key.vrf == *vrf && outer.contains(&key.to));
+        plain.chain(specific.map(|(key, route)| (key.clone(), route)))
     }
 
     fn insert(&mut self, key: RouteKey, route: Route) -> Option<Route> {
@@ -75,6 +96,7 @@ impl Routes {
 pub(crate) enum Touched {
     Source,
     Domain,
+    Edge,
     Group(GroupId),
     /// With the route that it replaced or removed.
     Route(RouteKey, Option<Route>),
@@ -87,7 +109,36 @@ pub(crate) const NO_SOURCE: &str =
     "there is no source address for the outer header; set `source-address`";
 
 impl Wanted {
-    pub fn apply(&mut self, change: Change) -> Touched {
+    /// Returns `None` for an edit of a kind that no back end knows.
+    pub fn edit(&mut self, edit: Edit) -> Option<Touched> {
+        Some(match edit {
+            Edit::Change(change) => self.apply(change),
+            Edit::SetEdge(edge) => {
+                self.edge = edge;
+                Touched::Edge
+            }
+            Edit::DropWhenDown(id, drops) => {
+                match drops {
+                    true => self.dropping_groups.insert(id),
+                    false => self.dropping_groups.remove(&id),
+                };
+                Touched::Group(id)
+            }
+            _ => return None,
+        })
+    }
+
+    /// Whether a group's routes drop their packets while it has no usable path.
+    pub fn drops(&self, id: GroupId) -> bool {
+        self.dropping_groups.contains(&id)
+    }
+
+    /// Whether the back end has refused a route's paths, as against being given none.
+    pub fn has_paths(&self, route: &Route) -> bool {
+        (self.groups.get(&route.group)).is_some_and(|group| !group.paths.is_empty())
+    }
+
+    fn apply(&mut self, change: Change) -> Touched {
         match change {
             Change::SetSource(source) => {
                 self.source = source;
@@ -112,6 +163,7 @@ impl Wanted {
             }
             Change::RemoveGroup(id) => {
                 self.gateway_groups.remove(&id);
+                self.dropping_groups.remove(&id);
                 self.groups.remove(&id);
                 Touched::Group(id)
             }
@@ -164,12 +216,6 @@ impl Wanted {
             .keys
             .get(&id)
             .ok_or_else(|| format!("there is no HMAC key {id}"))
-    }
-
-    /// The destinations that no packet from an external interface may have.
-    pub fn protected(&self) -> Vec<Ipv6Net> {
-        let all = self.domain.blocks.iter().chain(self.sids.keys());
-        Ipv6Net::aggregate(&all.copied().collect())
     }
 
     pub fn groups_where(&self, pick: impl Fn(&Group) -> bool) -> Vec<GroupId> {

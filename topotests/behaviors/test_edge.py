@@ -107,3 +107,22 @@ def test_the_kernels_own_srh_processing_opens_no_way_in(net):
     finally:
         for setting in settings:
             net.r1.sysctl(setting, 0)
+
+
+@pytest.mark.parametrize("covering", ["::/0", "fc00::/16"])
+def test_a_route_that_merely_covers_a_block_leads_to_no_other_router(net, covering):
+    net.reconfigure(table("route", vrf="red", to=covering, segments=[B], mode="encap-reduced"))
+    net.discards(outer(A) / inner(4), "external", net.guest)
+
+
+@pytest.mark.parametrize("own", ["fc00::/32", "fc00:0:a::/48"])
+def test_a_customers_own_route_in_a_block_does(net, own):
+    net.reconfigure(table("route", vrf="red", to=own, segments=[B], mode="encap-reduced"))
+    result = encapsulation([B], reduced=True, traffic_class=0xB8) / outer(A, hops=63)
+    net.forwards(outer(A), result, by=net.guest, encapsulated=True)
+
+
+def test_an_insertion_opens_no_way_to_a_sid_outside_the_blocks(net):
+    target = REPLACE32.sid("End.DT4")
+    net.reconfigure(table("route", vrf="red", to=target, segments=[END], mode="insert"))
+    net.discards(outer(target) / inner(4), "external", net.guest)

@@ -34,7 +34,7 @@ pub struct Policy {
     pub key: Option<(u32, IpAddr)>,
     pub mode: EncapMode,
     pub hmac_key: Option<KeyId>,
-    /// Whether the routes of its colour may go another way while it is down.
+    /// Whether its traffic may go another way while it is down.
     pub fallback: bool,
     pub binding_sid: Option<SidConfig>,
     /// The most preferred first.
@@ -97,10 +97,6 @@ pub fn read(
             table.reject("color", why);
         }
         let fallback = table.get("fallback").unwrap_or(true);
-        if !fallback && !table.has("color") {
-            let why = "`fallback` goes with `color`: what names a policy never takes another way";
-            table.reject("fallback", why);
-        }
         let key = color.zip(endpoint);
         if let Some((color, endpoint)) = key {
             let what = format_args!("a policy with color {color} and endpoint {endpoint}");

@@ -1,4 +1,4 @@
-//! `[[hmac-key]]`, `[[interface]]` and `sid-blocks`.
+//! `[[hmac-key]]`, `[[interface]]`, `sid-blocks` and `sid-sources`.
 
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
@@ -8,6 +8,7 @@ use dataplane_shim::{
     Domain, HmacAlgorithm, HmacFormat, HmacKey, HmacPolicy, HmacSecret, InterfaceName,
     InterfacePolicy, KeyId,
 };
+use ipnet::Ipv6Net;
 use toml::de::DeValue;
 
 use super::error::Mistake;
@@ -21,6 +22,7 @@ const MAX_SECRET_FILE: u64 = 256;
 pub struct Security {
     /// The resolver adds the locators' blocks.
     pub domain: Domain,
+    pub sid_sources: Option<BTreeSet<Ipv6Net>>,
     /// The secret files that could not be read. Only `check` and `clean` can do without them.
     pub(super) unread: Vec<Mistake>,
     /// The secret files that probably hold more than was meant.
@@ -29,6 +31,11 @@ pub struct Security {
 }
 
 impl Security {
+    /// Whether the file says anywhere where the SR domain ends.
+    pub fn has_edge(&self) -> bool {
+        self.sid_sources.is_some() || self.domain.interfaces.values().any(|it| it.external)
+    }
+
     /// The key that `hmac-key` in another section names.
     pub(super) fn named(&self, table: &Table) -> Option<KeyId> {
         let id = table.get("hmac-key")?;
@@ -118,6 +125,11 @@ pub fn read(top: &Table) -> Security {
         interfaces: interfaces.into_iter().collect(),
         keys: keys.into_iter().collect(),
     };
+    security.sid_sources = top.list("sid-sources").map(BTreeSet::from_iter);
+    if top.has("sid-sources") && top.is_empty("sid-sources") {
+        let why = "no packet could reach a SID; leave `sid-sources` out to let any source in";
+        top.reject("sid-sources", why);
+    }
     security
 }
 

@@ -30,6 +30,8 @@ pub struct SidConfig {
     pub compression: Option<Compression>,
     /// The policy whose active lists a binding SID steers into.
     pub policy: Option<String>,
+    /// Whether it ends the domain's own tunnels, if the file says.
+    pub nested: Option<bool>,
 }
 
 impl SidConfig {
@@ -43,6 +45,7 @@ impl SidConfig {
             flavors: Flavors::default(),
             compression: None,
             policy: None,
+            nested: None,
         }
     }
 
@@ -50,6 +53,13 @@ impl SidConfig {
     pub fn is_whole_locator(&self) -> bool {
         let flavor = self.compression.map(|it| it.flavor);
         self.address.is_none() && self.behavior == Behavior::End && flavor == Some(CsidFlavor::Next)
+    }
+
+    /// Whether it is a service SID that could take a packet for another SID out of its tunnel.
+    pub fn uncovers_global_ipv6(&self) -> bool {
+        use Behavior::{EndDt6, EndDt46, EndDx6};
+        matches!(self.behavior, EndDt6 { .. } | EndDt46 { .. } | EndDx6(_))
+            && self.behavior.vrf().is_some_and(|vrf| vrf.is_default())
     }
 
     pub fn flavor_names(&self) -> impl Iterator<Item = &'static str> {
@@ -104,7 +114,12 @@ pub fn read(
             flavors,
             compression,
             policy,
+            nested: table.get("nested"),
         };
+        if sid.nested.is_some() && !sid.uncovers_global_ipv6() {
+            let why = "`nested` is for End.DT6, End.DT46 and End.DX6 in the default VRF";
+            table.reject("nested", why);
+        }
 
         if !table.has("address") && !table.has("locator") {
             table.reject("address", "[[sid]] needs `address` or `locator`");

@@ -40,15 +40,16 @@ impl Feed {
         *self.news.borrow()
     }
 
-    pub fn tell_routes(&self, changes: &[Change]) {
+    pub fn tell_routes<'a>(&self, changes: impl IntoIterator<Item = &'a Change>) {
         if self.routes.receiver_count() == 0 {
             return;
         }
-        let routes = RouteChanges::from_iter(changes.iter().filter_map(|change| match change {
-            Change::SetRoute(key, _) => Some((key.clone(), false)),
-            Change::RemoveRoute(key) => Some((key.clone(), true)),
-            _ => None,
-        }));
+        let routes =
+            RouteChanges::from_iter(changes.into_iter().filter_map(|change| match change {
+                Change::SetRoute(key, _) => Some((key.clone(), false)),
+                Change::RemoveRoute(key) => Some((key.clone(), true)),
+                _ => None,
+            }));
         if !routes.is_empty() {
             let _ = self.routes.send(routes);
         }

@@ -80,6 +80,9 @@ pub struct Status {
     pub frr: Frr,
     pub interfaces: Vec<Interface>,
     pub workers: Vec<Traffic>,
+    /// Empty if any source may send to a SID.
+    #[serde(default)]
+    pub sid_sources: Vec<Ipv6Net>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -170,9 +173,19 @@ pub struct Route {
     pub paths: Vec<Path>,
     pub installed: bool,
     pub problem: Option<String>,
+    /// It is not installed, and yet keeps its packets from any shorter prefix.
+    #[serde(default)]
+    pub dropping: bool,
 }
 
 impl Route {
+    pub fn state(&self) -> String {
+        match &self.problem {
+            Some(why) if self.dropping => format!("dropping: {why}"),
+            problem => installed(problem),
+        }
+    }
+
     pub fn new(key: &RouteKey, origin: Origin, paths: Vec<Path>, problem: Option<String>) -> Self {
         Self {
             vrf: key.vrf.clone(),
@@ -183,6 +196,7 @@ impl Route {
             paths,
             installed: problem.is_none(),
             problem,
+            dropping: false,
         }
     }
 }

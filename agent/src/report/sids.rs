@@ -37,6 +37,9 @@ pub struct Sid {
     pub circuits: Vec<MappedCircuit>,
     pub netfilter: Option<Netfilter>,
     pub proxy: Option<Proxy>,
+    /// It ends the domain's own tunnels.
+    #[serde(default)]
+    pub nested: bool,
     pub locator: Option<String>,
     pub owner: Origin,
     /// The daemon's protocol, for a SID of FRR's: isis, bgp, static.

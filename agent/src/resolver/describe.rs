@@ -55,6 +55,7 @@ impl Resolver {
                     .filter(|_| sid.config.policy.is_none()),
                 policy: sid.config.policy.clone(),
                 hmac_key: binding.and_then(|to| to.hmac_key),
+                nested: (sid.address).is_some_and(|it| self.edge.tunnel_ends.contains(&it)),
                 locator: sid.config.locator.clone(),
                 owner: sid.config.owner,
                 installed: sid.installed().is_some(),

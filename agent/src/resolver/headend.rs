@@ -21,6 +21,8 @@ pub struct Headend {
     /// The policies that are up.
     policies: BTreeMap<String, Active>,
     down: BTreeSet<String>,
+    /// Those that allow no fallback.
+    strict: BTreeSet<String>,
     colors: Colors,
 }
 
@@ -66,6 +68,8 @@ pub struct Plan {
     pub rows: Vec<report::Path>,
     /// Why a path is missing.
     pub problem: Option<String>,
+    /// Without a path its packets are dropped, and take no shorter prefix (RFC 9256, section 8.2).
+    pub drops: bool,
 }
 
 /// A path as it is written, before packing.
@@ -152,10 +156,15 @@ impl Headend {
     pub fn add_policy(&mut self, policy: &Policy, active: Option<Active>) {
         let name = policy.name.clone();
         self.colors.insert(policy, active.is_some());
+        self.strict.extend((!policy.fallback).then(|| name.clone()));
         match active {
             Some(active) => drop(self.policies.insert(name, active)),
             None => drop(self.down.insert(name)),
         }
+    }
+
+    pub fn is_strict(&self, name: &str) -> bool {
+        self.strict.contains(name)
     }
 
     pub fn policy(&self, name: &str) -> Result<&Active, String> {
@@ -201,9 +210,12 @@ impl Headend {
         };
         match steering {
             Steering::Paths(paths) => self.plan(paths.iter().map(|path| leg(path.clone(), None))),
-            Steering::Policy(name) => match self.policy(name) {
-                Ok(it) => self.plan(it.legs(name, None, (it.mode, it.hmac_key)).into_iter()),
-                Err(why) => Plan::failed(why),
+            Steering::Policy(name) => Plan {
+                drops: self.is_strict(name),
+                ..match self.policy(name) {
+                    Ok(it) => self.plan(it.legs(name, None, (it.mode, it.hmac_key)).into_iter()),
+                    Err(why) => Plan::failed(why),
+                }
             },
         }
     }
@@ -217,7 +229,11 @@ impl Headend {
                 Err(why) => problem = Some(why),
             }
         }
+        // Only a policy without fallback fails.
+        let mut policies = shares.iter().flatten().filter_map(|leg| leg.policy);
+        let drops = problem.is_some() || policies.any(|name| self.is_strict(name));
         let mut plan = self.share(shares);
+        plan.drops = drops;
         plan.problem = plan.problem.or(problem);
         plan
     }

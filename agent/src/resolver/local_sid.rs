@@ -52,6 +52,11 @@ impl LocalSid {
         address.map(|address| address.addr())
     }
 
+    /// The prefixes that it matches, whether or not it is installed.
+    pub(super) fn prefixes(&self) -> impl Iterator<Item = Ipv6Net> + use<> {
+        (self.address.into_iter()).chain(self.short_form.map(|(prefix, _)| prefix))
+    }
+
     /// Its purpose, if its address is for the allocator to choose.
     pub(super) fn allocation(&self) -> Option<Purpose> {
         let allocated = self.config.address.is_none() && !self.config.is_whole_locator();

@@ -14,6 +14,7 @@ mod allocator;
 mod colors;
 mod describe;
 mod describe_lines;
+mod edge;
 mod exports;
 mod headend;
 mod lines;
@@ -32,7 +33,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use bgp_srv6::{LineProblem, Origination, PathSetId};
-use dataplane_shim::{Change, Circuit, Domain, VrfName};
+use dataplane_shim::{Change, Circuit, Domain, Edge, Edit, VrfName};
 use ipnet::{IpNet, Ipv6Net};
 
 use self::headend::Headend;
@@ -62,6 +63,7 @@ pub struct Resolver {
     foreign_sids: BTreeMap<Ipv6Net, Numbering>,
     source: Option<(Ipv6Addr, Origin)>,
     domain: Domain,
+    edge: Edge,
     /// Nothing is given out until zebra has told its locators and its source address.
     awaits_zebra: bool,
     /// Whether an input has touched locators, SIDs or VPNs since they were advertised.
@@ -70,7 +72,7 @@ pub struct Resolver {
     reconfigured: bool,
     /// Whether a local SID came or went since the policies were looked at.
     unsettled: bool,
-    changes: Vec<Change>,
+    changes: Vec<Edit>,
     /// What BGP has been told.
     told: Option<Settings>,
     /// For the VRFs in `told`.
@@ -95,6 +97,7 @@ impl Resolver {
             foreign_sids: BTreeMap::new(),
             source: None,
             domain: Domain::default(),
+            edge: Edge::default(),
             awaits_zebra: false,
             stale: true,
             reconfigured: true,
@@ -264,7 +267,7 @@ impl Resolver {
     }
 
     /// The changes since the last call. A new SID is among them only once `save` has succeeded.
-    pub fn resolve(&mut self, save: impl FnOnce(&Functions) -> Result<(), String>) -> Vec<Change> {
+    pub fn resolve(&mut self, save: impl FnOnce(&Functions) -> Result<(), String>) -> Vec<Edit> {
         if let Some(why) = self.hold() {
             self.sids.withhold(why);
             self.policies
@@ -278,7 +281,8 @@ impl Resolver {
                 .extend(self.locators.usable().map(locator::block));
             if domain != self.domain {
                 // Ahead of the SIDs that it guards, and of the routes that its keys sign.
-                self.changes.insert(0, Change::SetDomain(domain.clone()));
+                self.changes
+                    .insert(0, Change::SetDomain(domain.clone()).into());
                 self.domain = domain;
             }
             let old = self.source.map(|(address, _)| address);
@@ -286,9 +290,14 @@ impl Resolver {
             let new = self.source.map(|(address, _)| address);
             if new != old {
                 // First, so that no route is ever installed without it.
-                self.changes.insert(0, Change::SetSource(new));
+                self.changes.insert(0, Change::SetSource(new).into());
             }
             self.sids.place(&self.locators, save);
+            let edge = self.edge();
+            if edge != self.edge {
+                self.changes.insert(0, Edit::SetEdge(edge.clone()));
+                self.edge = edge;
+            }
             self.steer();
         }
         std::mem::take(&mut self.changes)
@@ -299,9 +308,12 @@ impl Resolver {
         let mut headend = Headend::new(self.structures());
         self.policies
             .evaluate(&self.config, &self.sids, None, &mut headend);
+        let (dropping, mut changes) = (self.dropping_sids(&headend), Vec::new());
+        self.sids.hand_over(&self.locators, &headend, &mut changes);
+        self.lines.hand_over(&self.config, &headend, &mut changes);
         let out = &mut self.changes;
-        self.sids.hand_over(&self.locators, &headend, out);
-        self.lines.hand_over(&self.config, &headend, out);
+        out.extend(changes.into_iter().map(Edit::from));
+        self.routes.drop_at(dropping, out);
         let reconfigured = std::mem::take(&mut self.reconfigured);
         if reconfigured {
             self.routes.configure(&self.config, &headend, out);

@@ -1,10 +1,10 @@
 //! Configured and imported routes, and the groups of paths behind them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bgp_srv6::PathSetId;
-use dataplane_shim::{Change, Group, GroupId, Preference, Route, RouteKey, VrfName};
-use ipnet::IpNet;
+use dataplane_shim::{Change, Edit, Group, GroupId, Preference, Route, RouteKey, VrfName};
+use ipnet::{IpNet, Ipv6Net};
 use prefix_trie::joint::JointPrefixMap;
 use rustc_hash::FxHashMap;
 
@@ -16,6 +16,8 @@ use crate::report::{self, Origin};
 
 /// A path set's group has its 32-bit id. The groups of configured routes count up from here.
 const FIRST_CONFIGURED_GROUP: u64 = 1 << 32;
+/// That of the routes which stand in for binding SIDs, and drop their packets. It has no path.
+const DROPPING_GROUP: GroupId = GroupId(u64::MAX);
 
 #[derive(Default)]
 pub struct Routes {
@@ -25,6 +27,7 @@ pub struct Routes {
     groups_made: u64,
     path_sets: FxHashMap<PathSetId, (VrfName, Vec<Service>)>,
     plans: Plans,
+    dropping: BTreeSet<RouteKey>,
     imported: BTreeMap<VrfName, JointPrefixMap<IpNet, PathSetId>>,
 }
 
@@ -33,17 +36,28 @@ pub struct Routes {
 struct Plans(FxHashMap<GroupId, (VrfName, Plan)>);
 
 impl Plans {
-    fn set(&mut self, id: GroupId, vrf: &VrfName, plan: Plan, out: &mut Vec<Change>) {
-        let old = self.0.get(&id).map(|(vrf, plan)| (vrf, &plan.paths));
-        if old != Some((vrf, &plan.paths)) {
+    fn set(&mut self, id: GroupId, vrf: &VrfName, plan: Plan, out: &mut Vec<Edit>) {
+        let old = self.0.get(&id);
+        if plan.drops != old.is_some_and(|(_, old)| old.drops) {
+            out.push(Edit::DropWhenDown(id, plan.drops));
+        }
+        if old.map(|(vrf, plan)| (vrf, &plan.paths)) != Some((vrf, &plan.paths)) {
             let (vrf, paths) = (vrf.clone(), plan.paths.clone());
-            out.push(Change::SetGroup(id, Group { vrf, paths }));
+            out.push(Change::SetGroup(id, Group { vrf, paths }).into());
+        }
+        // A policy that is down has a line of its own in the log, and leaves no row here.
+        if let (Some(why), Some(row)) = (&plan.problem, plan.rows.first())
+            && plan.paths.is_empty()
+            && old.is_none_or(|(_, old)| old.problem != plan.problem)
+        {
+            let way = crate::cli::describe_path(row, false);
+            tracing::warn!("the routes by {way} in the VRF {vrf} are not installed: {why}");
         }
         self.0.insert(id, (vrf.clone(), plan));
     }
 
-    fn remove(&mut self, id: GroupId, out: &mut Vec<Change>) {
-        out.extend(self.0.remove(&id).map(|_| Change::RemoveGroup(id)));
+    fn remove(&mut self, id: GroupId, out: &mut Vec<Edit>) {
+        out.extend(self.0.remove(&id).map(|_| Change::RemoveGroup(id).into()));
     }
 
     fn row(
@@ -65,11 +79,11 @@ fn group_of(path_set: PathSetId) -> GroupId {
     GroupId(path_set.0.into())
 }
 
-fn change(key: RouteKey, route: Option<(GroupId, Preference)>) -> Change {
-    match route {
+fn change(key: RouteKey, route: Option<(GroupId, Preference)>) -> Edit {
+    Edit::Change(match route {
         Some((group, preference)) => Change::SetRoute(key, Route { group, preference }),
         None => Change::RemoveRoute(key),
-    }
+    })
 }
 
 fn plan_service(vrf: &VrfName, services: &[Service], config: &Config, headend: &Headend) -> Plan {
@@ -79,7 +93,7 @@ fn plan_service(vrf: &VrfName, services: &[Service], config: &Config, headend: &
 
 impl Routes {
     /// Replaces the configured routes.
-    pub fn configure(&mut self, config: &Config, headend: &Headend, out: &mut Vec<Change>) {
+    pub fn configure(&mut self, config: &Config, headend: &Headend, out: &mut Vec<Edit>) {
         let mut old_routes = std::mem::take(&mut self.configured);
         let mut old_groups = std::mem::take(&mut self.configured_groups);
         for (key, steering) in &config.routes {
@@ -106,8 +120,29 @@ impl Routes {
         }
     }
 
+    /// Has the packets for exactly these prefixes of the default VRF dropped.
+    pub fn drop_at(&mut self, sids: BTreeSet<Ipv6Net>, out: &mut Vec<Edit>) {
+        let vrf = VrfName::default();
+        let keys = sids
+            .into_iter()
+            .map(|sid| RouteKey::new(vrf.clone(), sid.into()));
+        let old = std::mem::replace(&mut self.dropping, keys.collect());
+        if !self.dropping.is_empty() {
+            let plan = Plan {
+                drops: true,
+                ..Plan::default()
+            };
+            self.plans.set(DROPPING_GROUP, &vrf, plan, out);
+        }
+        let changed = old.symmetric_difference(&self.dropping);
+        out.extend(changed.map(|key| self.winner(key.clone())));
+        if self.dropping.is_empty() {
+            self.plans.remove(DROPPING_GROUP, out);
+        }
+    }
+
     /// Works out every group's paths again. The routes themselves are not touched.
-    pub fn replan(&mut self, config: &Config, headend: &Headend, out: &mut Vec<Change>) {
+    pub fn replan(&mut self, config: &Config, headend: &Headend, out: &mut Vec<Edit>) {
         for ((vrf, steering), id) in &self.configured_groups {
             self.plans.set(*id, vrf, headend.plan_route(steering), out);
         }
@@ -128,14 +163,14 @@ impl Routes {
         (vrf, services): (VrfName, Vec<Service>),
         config: &Config,
         headend: &Headend,
-        out: &mut Vec<Change>,
+        out: &mut Vec<Edit>,
     ) {
         let plan = plan_service(&vrf, &services, config, headend);
         self.plans.set(group_of(id), &vrf, plan, out);
         self.path_sets.insert(id, (vrf, services));
     }
 
-    pub fn remove_path_set(&mut self, id: PathSetId, out: &mut Vec<Change>) {
+    pub fn remove_path_set(&mut self, id: PathSetId, out: &mut Vec<Edit>) {
         self.path_sets.remove(&id);
         self.plans.remove(group_of(id), out);
     }
@@ -145,7 +180,7 @@ impl Routes {
         vrf: VrfName,
         to: IpNet,
         path_set: Option<PathSetId>,
-        out: &mut Vec<Change>,
+        out: &mut Vec<Edit>,
     ) {
         let table = self.imported.entry(vrf.clone()).or_default();
         let old = match path_set {
@@ -171,6 +206,8 @@ impl Routes {
     fn objection_to_import(&self, key: &RouteKey) -> Option<&'static str> {
         if self.configured.contains_key(key) {
             Some("a configured route overrides it")
+        } else if self.dropping.contains(key) {
+            Some("a SID has the same prefix")
         } else if !leaves_the_link(key.to) {
             Some("a link-local, loopback or multicast prefix is never imported")
         } else {
@@ -179,8 +216,9 @@ impl Routes {
     }
 
     /// The change that gives `key` the route that it should now have.
-    fn winner(&self, key: RouteKey) -> Change {
-        let configured = self.configured.get(&key);
+    fn winner(&self, key: RouteKey) -> Edit {
+        let dropping = self.dropping.contains(&key).then_some(&DROPPING_GROUP);
+        let configured = dropping.or(self.configured.get(&key));
         let configured = configured.map(|id| (*id, Preference::Configured));
         let imported = || {
             let id = self.imported.get(&key.vrf)?.get(&key.to)?;

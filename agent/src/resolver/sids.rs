@@ -117,11 +117,7 @@ impl Sids {
     /// The SID that packets to `address` are meant for, whether or not it is installed.
     pub fn covering(&self, address: Ipv6Addr) -> Option<&LocalSid> {
         let matches = self.all.iter().flat_map(|sid| {
-            let prefixes = sid
-                .address
-                .into_iter()
-                .chain(sid.short_form.map(|(prefix, _)| prefix));
-            let prefixes = prefixes.filter(|prefix| prefix.contains(&address));
+            let prefixes = sid.prefixes().filter(|prefix| prefix.contains(&address));
             prefixes.map(move |prefix| (prefix.prefix_len(), sid))
         });
         matches

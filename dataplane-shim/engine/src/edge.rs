@@ -9,7 +9,7 @@ use crate::fib::Found;
 use crate::journey::{Fault, Journey, Origin};
 use crate::wire::extension::{Chain, fragment_position};
 use crate::wire::{Address, Family, Ipv6Header, protocol, view};
-use crate::{Batch, DropCause, DropReason, Hop, Hops, Sink, Tables, VrfId};
+use crate::{Action, Batch, DropCause, DropReason, Hop, Hops, Port, Sink, Tables, VrfId};
 
 /// Prefixes that are searched in logarithmic time.
 #[derive(Clone, Debug, Default)]
@@ -45,14 +45,25 @@ impl Tables {
             })
     }
 
-    /// Whether all of these hops lead out of the domain.
-    fn are_external(&self, hops: &Hops) -> bool {
+    /// Whether each of these hops is a neighbour on such a port.
+    fn all_leave_by(&self, hops: &Hops, is_such: impl Fn(&Port) -> bool) -> bool {
         hops.hops.iter().all(|(hop, _)| match hop {
-            Hop::Neighbor { port, .. } => {
-                (self.port(*port)).is_some_and(|port| port.settings.policy.external)
-            }
+            Hop::Neighbor { port, .. } => self.port(*port).is_some_and(|it| is_such(&it.settings)),
             _ => false,
         })
+    }
+
+    fn are_external(&self, hops: &Hops) -> bool {
+        self.all_leave_by(hops, |port| port.policy.external)
+    }
+
+    fn stays_in(&self, vrf: VrfId, route: Found) -> bool {
+        match route.action() {
+            Action::Forward(slot) => (self.group(slot))
+                .is_none_or(|hops| self.all_leave_by(hops, |port| port.vrf == vrf)),
+            Action::Sid(_) | Action::Kernel => false,
+            Action::Local | Action::Blackhole | Action::Unreachable | Action::Prohibit => true,
+        }
     }
 }
 
@@ -90,9 +101,11 @@ impl<S: Sink> Batch<'_, S> {
         let Some(block_len) = block.map(Ipv6Net::prefix_len).min() else {
             return found.is_some_and(Found::is_sid);
         };
-        // A route within the block is a customer's own. One that only covers it is not about it.
+        // A route within the block is a customer's own. One that merely covers it may lead to a
+        // router that takes the address for a SID.
         if journey.vrf != VrfId::DEFAULT {
-            return found.is_some_and(|route| route.len < block_len);
+            let covering = found.filter(|route| route.len < block_len);
+            return covering.is_some_and(|route| !self.tables.stays_in(journey.vrf, route));
         }
         let own = found.filter(|route| journey.uncovered && route.len >= block_len);
         let hops = own.and_then(|route| self.tables.group(route.group()?));

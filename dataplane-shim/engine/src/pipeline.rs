@@ -372,7 +372,7 @@ impl<'a, S: Sink> Batch<'a, S> {
 
     pub(crate) fn count_cause(&mut self, cause: DropCause) {
         if S::TRACES {
-            self.sink.note(|| Step::Drop(cause.reason()));
+            self.sink.note_drop(cause);
         }
         self.engine.drops.count_cause(cause, 1);
     }

@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
 
-use crate::{Circuit, Domain, Group, GroupId, Line, Route, RouteKey, Sid};
+use crate::{Circuit, Domain, Edge, Group, GroupId, Line, Route, RouteKey, Sid};
 
 /// One step from the previous wanted state to the next.
 ///
@@ -27,4 +27,31 @@ pub enum Change {
     /// Adds or replaces the line of a circuit.
     SetLine(Circuit, Line),
     RemoveLine(Circuit),
+}
+
+/// A [`Change`], or a step of a kind that it lacks. New kinds go here, since programs may match on
+/// every `Change`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Edit {
+    Change(Change),
+    SetEdge(Edge),
+    /// Whether a group's routes stay while none of its paths can be used, and drop their packets
+    /// (RFC 9256, section 8.2). It comes before the group's paths, and goes with the group.
+    DropWhenDown(GroupId, bool),
+}
+
+impl Edit {
+    pub fn change(&self) -> Option<&Change> {
+        match self {
+            Self::Change(change) => Some(change),
+            _ => None,
+        }
+    }
+}
+
+impl From<Change> for Edit {
+    fn from(change: Change) -> Self {
+        Self::Change(change)
+    }
 }

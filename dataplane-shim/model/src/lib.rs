@@ -2,7 +2,7 @@
 //!
 //! The state consists of the outer source address, the [`Domain`]'s keys and edge, [`Group`]s of
 //! paths, [`Route`]s that name a group, local [`Sid`]s, and Ethernet [`Line`]s. It reaches a back
-//! end as a stream of [`Change`]s.
+//! end as a stream of [`Edit`]s.
 //!
 //! Two indirections keep the work in proportion to the change. Routes share groups, so replacing
 //! a group moves all of its routes at once. A segment list names no next hop: the outer packet is
@@ -17,7 +17,7 @@ mod service;
 mod sid;
 mod table_free;
 
-pub use change::Change;
+pub use change::{Change, Edit};
 pub use line::{Circuit, Line, Tpid, Vlans, VlansError};
 pub use names::{InterfaceName, NameError, VrfName};
 pub use route::{
@@ -25,7 +25,7 @@ pub use route::{
     SegmentList, SegmentListError, Via,
 };
 pub use security::{
-    Domain, HmacAlgorithm, HmacFormat, HmacKey, HmacPolicy, HmacSecret, HmacSecretError,
+    Domain, Edge, HmacAlgorithm, HmacFormat, HmacKey, HmacPolicy, HmacSecret, HmacSecretError,
     InterfacePolicy, KeyId,
 };
 pub use service::{Appliance, ApplianceAddress, InnerType, MAX_ARG_BITS, Netfilter, Proxy};

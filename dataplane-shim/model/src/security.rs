@@ -90,3 +90,14 @@ pub struct Domain {
     pub interfaces: BTreeMap<InterfaceName, InterfacePolicy>,
     pub keys: BTreeMap<KeyId, HmacKey>,
 }
+
+/// What the SIDs take for the inside of the [`Domain`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Edge {
+    /// The only sources that may send to a local SID (RFC 8754, section 5.1). With `None`, any may.
+    pub sid_sources: Option<BTreeSet<Ipv6Net>>,
+    /// What a service SID uncovers in the default VRF comes from outside. These SIDs also end the
+    /// domain's own tunnels: those whose inner source is in `sid_sources`, or without them in a block.
+    pub tunnel_ends: BTreeSet<Ipv6Net>,
+}

@@ -101,6 +101,20 @@ impl Behavior {
         }
     }
 
+    /// Whether it takes the payload out of the tunnel, and so must be the last segment.
+    pub const fn decapsulates(&self) -> bool {
+        matches!(
+            self,
+            Self::EndDx2(_)
+                | Self::EndDx2v(_)
+                | Self::EndDx4(_)
+                | Self::EndDx6(_)
+                | Self::EndDt4 { .. }
+                | Self::EndDt6 { .. }
+                | Self::EndDt46 { .. }
+        )
+    }
+
     pub const fn adjacency(&self) -> Option<&Adjacency> {
         match self {
             Self::EndX(to) | Self::EndDx4(to) | Self::EndDx6(to) => Some(to),

@@ -16,7 +16,7 @@ use netlink_packet_route::link::LinkMessage;
 use packet_engine::PortId;
 
 use super::{FastPath, claim, filters};
-use crate::guard::{self, Policy};
+use crate::guard::{self, Ruleset};
 use crate::host::{Link, Namespace, NamespaceId};
 use crate::kernel::rules;
 use crate::netlink::nftables::{self, Rule, Transaction};
@@ -31,7 +31,7 @@ const PRIORITY: i32 = -499;
 /// One namespace's tables. Its own namespace has the first whenever there is any fence at all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct Plan {
-    edge: Policy,
+    edge: Ruleset,
     /// The links that appliances send back by, each with a family.
     returns: BTreeSet<(String, i32)>,
     /// With the ifindex, since a chain may go with its link.
@@ -46,22 +46,16 @@ impl Plan {
     fn write_inet(&self, table: &mut Transaction<'_>) {
         let of =
             |rule: Rule, family: i32| rule.meta(libc::NFT_META_NFPROTO).equals(&[family as u8]);
-        let edge = [
-            ("guard", libc::NF_INET_PRE_ROUTING, self.edge.rules()),
-            ("host", libc::NF_INET_LOCAL_IN, self.edge.host_rules()),
-        ];
-        for (name, hook, rules) in edge.into_iter().filter(|it| !it.2.is_empty()) {
-            let ipv6 = format!("{name}6");
-            table.create_chain(&ipv6);
-            table.replace_rules(&ipv6, rules);
-            table.create_hook(name, hook, PRIORITY, None);
-            table.replace_rules(name, [of(Rule::default(), libc::NFPROTO_IPV6).goto(&ipv6)]);
+        if !self.edge.is_empty() {
+            let family = Rule::default().meta(libc::NFT_META_NFPROTO);
+            let others = family.differs_from(&[libc::NFPROTO_IPV6 as u8]).accept();
+            self.edge.write(table, PRIORITY, Some(others), None);
         }
         if !self.returns.is_empty() {
             let rules = (self.returns.iter())
                 .map(|(link, family)| of(guard::named(libc::NFT_META_IIFNAME, link), *family));
-            table.create_hook("forward", libc::NF_INET_FORWARD, PRIORITY, None);
-            table.replace_rules("forward", rules.map(Rule::drop));
+            table.create_hook("returns", libc::NF_INET_FORWARD, PRIORITY, None);
+            table.replace_rules("returns", rules.map(Rule::drop));
         }
     }
 
@@ -155,9 +149,15 @@ pub(super) struct Fence {
     tables: BTreeMap<NamespaceId, Tables>,
     rules: Option<Rules>,
     failure: Option<String>,
+    /// That failure is the kernel's refusal, and not only a sysctl that weakens the fence.
+    is_missing: bool,
 }
 
 impl Fence {
+    pub fn problem(&self) -> Option<String> {
+        self.failure.clone().filter(|_| self.is_missing)
+    }
+
     fn sync(&mut self, host: &Host, plans: BTreeMap<NamespaceId, Plan>) -> Result<(), Refusal> {
         self.tables.retain(|id, _| plans.contains_key(id));
         let mut outcome = Ok(());
@@ -239,22 +239,19 @@ impl FastPath {
                 returns.insert((link.name.clone(), family));
             }
         }
-        let external = self.external_links(host);
-        if !external.is_empty() {
-            let protected = (self.wanted.domain.blocks.iter()).chain(self.sids.entries.keys());
-            plans.entry(own).or_default().edge = Policy {
-                external,
-                protected: Ipv6Net::aggregate(&protected.copied().collect()),
-                ..Policy::default()
-            };
+        if !self.edge.lasting.is_empty() {
+            plans.entry(own).or_default().edge = self.edge.lasting.clone();
         }
         if is_needed || !plans.is_empty() {
             plans.entry(own).or_default();
         }
         let refusal = self.fence.sync(host, plans).err();
-        let failure = refusal.map(|why| why.to_string()).or(failure);
+        self.fence.is_missing = refusal.is_some();
+        let failure = (refusal.map(|why| why.to_string()).or(failure)).map(|why| {
+            format!("cannot keep VPN traffic from the kernel in case of a crash: {why}")
+        });
         if let Some(why) = failure.as_ref().filter(|_| failure != self.fence.failure) {
-            tracing::warn!("cannot keep VPN traffic from the kernel in case of a crash: {why}");
+            tracing::warn!("{why}");
         }
         self.fence.failure = failure;
     }

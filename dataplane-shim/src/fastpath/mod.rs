@@ -35,12 +35,14 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use ipnet::Ipv6Net;
-use packet_engine::{DropReason, Update};
+use packet_engine::{DropCause, DropReason, Update};
 
+use crate::refusals::Refusals;
 use crate::wanted::{Touched, Wanted};
 use crate::{
-    Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Error, GroupId, Host, HostEvent,
-    InterfaceCounters, InterfaceName, RouteKey, Trace, TraceFilter, TracedPacket, Traffic, VrfName,
+    Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, GroupId, Host,
+    HostEvent, InterfaceCounters, InterfaceName, RouteKey, Trace, TraceFilter, TracedPacket,
+    Traffic, VrfName,
 };
 
 pub const MAX_WORKERS: usize = 64;
@@ -94,6 +96,7 @@ pub struct FastPath {
     groups: groups::Groups,
     /// The groups that became usable or unusable since the last commit.
     flipped: BTreeSet<GroupId>,
+    refusals: Refusals,
     backlog: routes::Backlog,
     path_mtus: paths::PathMtus,
     solicitors: solicitor::Solicitors,
@@ -138,6 +141,7 @@ impl FastPath {
             vrfs: BTreeMap::new(),
             groups: groups::Groups::default(),
             flipped: BTreeSet::new(),
+            refusals: Refusals::default(),
             backlog: Default::default(),
             path_mtus: paths::PathMtus::new(),
             solicitors: solicitor::Solicitors::start()
@@ -160,6 +164,7 @@ impl FastPath {
 
     /// Shows the workers all that has changed, at once, and then tells the kernel.
     fn commit(&mut self, host: &Host) {
+        self.refresh_gateways(host);
         let flipped = std::mem::take(&mut self.flipped);
         if !flipped.is_empty() {
             self.refresh_own_routes(host, |_, route| flipped.contains(&route.group));
@@ -168,14 +173,16 @@ impl FastPath {
         if std::mem::take(&mut self.attachments.due) {
             self.reconcile_attachments(host);
         }
+        let shared = std::mem::take(&mut self.edge.due).then(|| self.share_addresses(host));
         self.tables.flush();
         self.filters.close_unused(&self.pool);
-        if std::mem::take(&mut self.edge.due) {
-            self.reconcile_guard(host);
+        if let Some(shared) = shared {
+            self.reconcile_guard(host, shared);
         }
         if self.is_held {
             return;
         }
+        self.refusals.log();
         self.start_ports();
         self.reconcile_xdp(host);
         if fence_due {
@@ -221,13 +228,10 @@ impl Dataplane for FastPath {
             self.reconcile_host_links(host, events.contains(&HostEvent::Links));
             self.reconcile_claims(host);
             if self.reconcile_ports(host) {
-                self.refresh_kernel_groups();
+                self.refresh_kernel_groups(host);
             }
             (self.edge.due, self.attachments.due) = (true, true);
             self.refresh_sids(host);
-        }
-        for id in self.wanted.gateway_groups.clone() {
-            self.refresh_group(host, id);
         }
         for event in events {
             match event {
@@ -262,14 +266,25 @@ impl Dataplane for FastPath {
     }
 
     fn apply(&mut self, host: &Host, changes: Vec<Change>) {
-        for change in changes {
-            match self.wanted.apply(change) {
+        self.edit(host, changes.into_iter().map(Edit::from).collect());
+    }
+
+    fn edit(&mut self, host: &Host, edits: Vec<Edit>) {
+        for edit in edits {
+            let Some(touched) = self.wanted.edit(edit) else {
+                continue;
+            };
+            match touched {
+                Touched::Edge => {
+                    self.describe_edge();
+                    self.edge.due = true;
+                }
                 Touched::Source | Touched::Domain => {
                     self.tables.append(Update::Source(self.wanted.source));
                     self.describe_domain();
                     (self.edge.due, self.attachments.due) = (true, true);
                     if self.reconcile_ports(host) {
-                        self.refresh_kernel_groups();
+                        self.refresh_kernel_groups(host);
                     }
                     self.refresh_sids(host);
                     for id in self.wanted.groups_where(|_| true) {
@@ -313,9 +328,17 @@ impl Dataplane for FastPath {
 
     fn route_problem(&self, host: &Host, key: &RouteKey) -> Option<String> {
         match self.wanted.routes.get(key) {
-            Some(route) => self.usable_route(host, key, route).err(),
+            Some(route) => (self.usable_route(host, key, route).err())
+                .or_else(|| self.groups.dropping(route.group).map(str::to_owned)),
             None => Some("it is not defined".to_owned()),
         }
+    }
+
+    fn route_drops(&self, host: &Host, key: &RouteKey) -> bool {
+        self.wanted.routes.get(key).is_some_and(|route| {
+            self.groups.dropping(route.group).is_some()
+                && self.usable_route(host, key, route).is_ok()
+        })
     }
 
     fn lookup(
@@ -359,7 +382,8 @@ impl Dataplane for FastPath {
     }
 
     fn problem(&self) -> Option<String> {
-        self.pool.problem().or(self.edge.problem()).or_else(|| {
+        let guards = self.edge.problem().or(self.fence.problem());
+        self.pool.problem().or(guards).or_else(|| {
             let mut interfaces = self.interfaces.iter().filter(|it| it.listed);
             interfaces
                 .find_map(|it| Some(format!("interface {}: {}", it.name, it.problem.as_ref()?)))
@@ -391,9 +415,15 @@ impl Dataplane for FastPath {
             packets: self.pool.drops(reason)
                 + match reason {
                     DropReason::RingOverrun => self.overruns,
-                    _ => self.edge.dropped(reason),
+                    _ => self.edge.dropped(reason.name()),
                 },
         });
+        let mut drops = Vec::from_iter(drops);
+        drops.extend(DropCause::ALL.iter().map(|&cause| DropCounter {
+            reason: cause.name(),
+            meaning: cause.meaning(),
+            packets: self.pool.drops_of(cause) + self.edge.dropped(cause.name()),
+        }));
         let (sids, vrfs) = (self.sids.entries.iter(), self.vrfs.iter());
         Counters {
             sids: sids
@@ -404,7 +434,7 @@ impl Dataplane for FastPath {
                 .collect(),
             interfaces,
             workers,
-            drops: drops.collect(),
+            drops,
             accounts: self.accounts.traffic(),
             lines: self.attachments.traffic(),
         }

@@ -8,6 +8,7 @@ use packet_engine::{Action, GroupSlot, SidSlot, Update};
 
 pub(super) use self::kernel::Backlog;
 use super::FastPath;
+use crate::guard::Policy;
 use crate::host::{Place, RouteKind};
 use crate::{Host, HostRoute, Preference, Route, RouteKey};
 
@@ -71,16 +72,18 @@ impl FastPath {
     /// is the wanted route that has just been replaced or removed.
     pub(super) fn follow_own_route(&mut self, host: &Host, key: &RouteKey, old: Option<Route>) {
         let RouteKey { ref vrf, to, from } = *key;
-        let Ok(place) = host.place(vrf) else {
-            return;
-        };
         let wanted = self.wanted.routes.get(key).copied();
+        let Ok(place) = host.place(vrf) else {
+            return self.note_refusal(host, key, wanted, false);
+        };
+        self.edge.due |= Policy::depends_on(&self.edge.watched, &self.wanted, key);
         let own = wanted.and_then(|route| self.usable_route(host, key, &route).ok());
         if let (IpNet::V6(prefix), None, true) = (to, from, vrf.is_default())
             && !self.wanted.sids.contains_key(&prefix)
         {
             self.update_sid(host, prefix);
         }
+        self.note_refusal(host, key, wanted, own.is_some());
         let winner = self.winner(host, place, key, own);
         let mut acquired = None;
         let action = winner.map(|winner| match winner {
@@ -89,7 +92,7 @@ impl FastPath {
             Winner::Conditional => Action::Kernel,
             Winner::Kernel(route) | Winner::Fed(route) => match &route.kind {
                 RouteKind::Forward(forwarding) => {
-                    let slot = self.acquire_kernel_group(place.namespace, forwarding);
+                    let slot = self.acquire_kernel_group(host, place.namespace, forwarding);
                     Action::Forward(*acquired.insert(slot))
                 }
                 RouteKind::Address(_) | RouteKind::Shared => Action::Local,
@@ -118,6 +121,25 @@ impl FastPath {
             Some(Preference::Learned) if from.is_none() => self.backlog.add(vrf, to),
             _ => self.copy_to_kernel(host, key),
         }
+    }
+
+    fn note_refusal(&mut self, host: &Host, key: &RouteKey, wanted: Option<Route>, holds: bool) {
+        let problem = match wanted {
+            // The resolver tells why it has given no path.
+            Some(route) if !self.wanted.has_paths(&route) => return,
+            Some(route) if holds => self.groups.dropping(route.group).map(str::to_owned),
+            // An imported route yields to the site's own as a matter of course.
+            Some(route) if route.preference == Preference::Learned => {
+                let problem = self.groups.usable(route.group).err().map(str::to_owned);
+                host.place(&key.vrf).err().or(problem)
+            }
+            Some(route) => self.usable_route(host, key, &route).err(),
+            None => match host.foreign_route(key) {
+                Some((_, false)) => self.explain_foreign(host, key),
+                _ => return self.refusals.forget_route(key),
+            },
+        };
+        self.refusals.note(key, wanted.as_ref(), problem);
     }
 
     /// `own` is the group of srv6d's route, if that can be used.
@@ -168,7 +190,7 @@ impl FastPath {
         (self.sids.at(&key.vrf, key.to)).filter(|_| key.from.is_none())
     }
 
-    fn own_route(&self, host: &Host, key: &RouteKey) -> Option<(GroupSlot, Preference)> {
+    pub(super) fn own_route(&self, host: &Host, key: &RouteKey) -> Option<(GroupSlot, Preference)> {
         let route = self.wanted.routes.get(key)?;
         Some((self.usable_route(host, key, route).ok()?, route.preference))
     }

@@ -11,7 +11,7 @@ use super::endpoints::Plan;
 use super::routes::STAND_IN_METRIC;
 use crate::installer::sid_route;
 use crate::netlink::route::RouteId;
-use crate::{Behavior, Foreign, Host, VrfName};
+use crate::{Behavior, Foreign, Host, Sid, VrfName};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Owner {
@@ -59,6 +59,12 @@ impl Sids {
             }
             Some((*prefix, route))
         })
+    }
+
+    /// The installed SID with this prefix, whoever's it is.
+    pub fn in_force(&self, prefix: &Ipv6Net) -> Option<(SidSlot, &Sid)> {
+        let entry = self.entries.get(prefix)?;
+        Some((entry.slot, &entry.plan.as_ref().ok()?.sid))
     }
 
     fn slot(&self, prefix: &Ipv6Net, owner: Owner, absent: &'static str) -> Result<SidSlot, &str> {

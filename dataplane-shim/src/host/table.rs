@@ -91,6 +91,14 @@ impl Table {
         covering.filter_map(|(prefix, routes)| Some((prefix, best(routes)?)))
     }
 
+    /// The best route of each prefix that lies within `outer`, from each source.
+    pub fn within(&self, outer: IpNet) -> impl Iterator<Item = (IpNet, &HostRoute)> {
+        let specific = self.source_specific.iter().map(|(key, all)| (key.0, all));
+        let specific = specific.filter(move |(to, _)| outer.contains(to));
+        let all = self.plain.children(&outer).chain(specific);
+        all.filter_map(|(prefix, routes)| Some((prefix, best(routes)?)))
+    }
+
     /// Takes a route from a dump, which lists those of equal rank in the order of their use.
     pub(super) fn append(&mut self, to: IpNet, route: HostRoute) {
         let key = (to, route.from);

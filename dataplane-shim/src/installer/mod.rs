@@ -154,6 +154,15 @@ impl Installer {
         }
     }
 
+    /// The SIDs of an earlier run that have not been asked for again.
+    pub fn leftover_sids(&self) -> impl Iterator<Item = Ipv6Net> {
+        let all = self.leftovers.iter().flat_map(BTreeMap::keys);
+        all.filter_map(|id| match id.to {
+            IpNet::V6(sid) if id.metric == SID_METRIC => Some(sid),
+            _ => None,
+        })
+    }
+
     /// Removes a route of srv6d's that no one wants.
     fn disown(&mut self, id: RouteId) {
         self.entries.insert(id, Entry::new(None, Kernel::Outdated));

@@ -7,6 +7,7 @@ mod anchor;
 mod capabilities;
 mod circuits;
 mod dx4_neighbors;
+mod edge;
 mod legs;
 mod nexthops;
 mod routes;
@@ -22,19 +23,21 @@ use std::os::fd::OwnedFd;
 
 use ipnet::{IpNet, Ipv6Net};
 use netlink_packet_route::AddressFamily;
+use packet_engine::{DropCause, DropReason};
 
 pub use capabilities::Capabilities;
 
 use crate::error::Context;
-use crate::guard;
+use crate::guard::{self, Policy};
 use crate::host::{NamespaceId, Place};
 use crate::installer::Installer;
 use crate::netlink::route::{self, MAIN_TABLE};
-use crate::netlink::{Connection, seg6};
+use crate::netlink::{Connection, seg6, statistics};
+use crate::refusals::Refusals;
 use crate::wanted::{Touched, Wanted};
 use crate::{
-    Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Error, GroupId, Host, HostEvent,
-    RouteKey, SID_METRIC, VrfName,
+    Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, GroupId, Host,
+    HostEvent, RouteKey, SID_METRIC, VrfName,
 };
 
 pub struct Kernel {
@@ -42,6 +45,10 @@ pub struct Kernel {
     capabilities: Capabilities,
     settings: settings::Settings,
     groups: HashMap<GroupId, routes::Resolved>,
+    /// The groups that have no path and drop their routes' packets, each with the reason.
+    dropping: HashMap<GroupId, String>,
+    refusals: Refusals,
+    edge: edge::Edge,
     /// The groups that became usable or unusable since the last commit.
     flipped: BTreeSet<GroupId>,
     /// The routes that list their group's paths themselves.
@@ -69,6 +76,9 @@ impl Kernel {
             capabilities: Capabilities::new(),
             settings: settings::Settings::default(),
             groups: HashMap::new(),
+            dropping: HashMap::new(),
+            refusals: Refusals::default(),
+            edge: edge::Edge::default(),
             flipped: BTreeSet::new(),
             source_specific: BTreeMap::new(),
             shielded: BTreeSet::new(),
@@ -159,6 +169,9 @@ impl Kernel {
 
     /// Tells the kernel all that has changed, each thing after what it depends on.
     fn commit(&mut self, host: &Host) {
+        for id in self.wanted.gateway_groups.clone() {
+            self.refresh_group(host, id);
+        }
         let flipped = std::mem::take(&mut self.flipped);
         if !flipped.is_empty() {
             for key in self
@@ -168,6 +181,7 @@ impl Kernel {
                 self.refresh_route(host, &key);
             }
         }
+        self.refusals.log();
         self.sync_settings(host);
         self.nexthops.retain(|id, _| host.namespace(*id).is_some());
         for namespace in host.namespaces() {
@@ -212,7 +226,7 @@ impl Dataplane for Kernel {
         if events.contains(&HostEvent::Links) && self.anchor.is_some() {
             let old = self.anchor.take();
             if self.anchor(host).ok() != old {
-                self.refresh_groups(host, |group| group.vrf.is_default());
+                self.refresh_groups(host, |_| true);
             }
         }
         let mut only_routes = true;
@@ -227,6 +241,8 @@ impl Dataplane for Kernel {
                         to: *prefix,
                         from: None,
                     };
+                    self.settings.due |=
+                        Policy::depends_on(&self.edge.watched, &self.wanted, &plain);
                     if self.shielded.contains(&plain) {
                         self.revive(&plain);
                         self.refresh_shield(host, &plain);
@@ -241,9 +257,6 @@ impl Dataplane for Kernel {
             }
             only_routes = false;
         }
-        for id in self.wanted.gateway_groups.clone() {
-            self.refresh_group(host, id);
-        }
         if !only_routes {
             self.settings.due = true;
             self.refresh_sids(host);
@@ -255,8 +268,16 @@ impl Dataplane for Kernel {
     }
 
     fn apply(&mut self, host: &Host, changes: Vec<Change>) {
-        for change in changes {
-            match self.wanted.apply(change) {
+        self.edit(host, changes.into_iter().map(Edit::from).collect());
+    }
+
+    fn edit(&mut self, host: &Host, edits: Vec<Edit>) {
+        for edit in edits {
+            let Some(touched) = self.wanted.edit(edit) else {
+                continue;
+            };
+            match touched {
+                Touched::Edge => self.settings.due = true,
                 Touched::Source | Touched::Domain => {
                     self.settings.due = true;
                     self.refresh_groups(host, |_| true);
@@ -267,6 +288,7 @@ impl Dataplane for Kernel {
                 Touched::Lines => {}
                 Touched::Sid(prefix) => {
                     self.settings.due = true;
+                    self.edge.aliases.remove(&prefix);
                     self.programs.remove(&prefix);
                     self.refresh_sid(host, prefix);
                 }
@@ -298,7 +320,18 @@ impl Dataplane for Kernel {
     }
 
     fn route_problem(&self, host: &Host, key: &RouteKey) -> Option<String> {
-        self.check_route(host, key).err()
+        let dropping = || {
+            self.dropping
+                .get(&self.wanted.routes.get(key)?.group)
+                .cloned()
+        };
+        self.check_route(host, key).err().or_else(dropping)
+    }
+
+    fn route_drops(&self, host: &Host, key: &RouteKey) -> bool {
+        let route = self.wanted.routes.get(key);
+        route.is_some_and(|it| self.dropping.contains_key(&it.group))
+            && self.check_route(host, key).is_ok()
     }
 
     fn lookup(
@@ -332,7 +365,10 @@ impl Dataplane for Kernel {
             MAIN_TABLE,
             |route| {
                 if let (IpNet::V6(sid), SID_METRIC) = (route.id.to, route.id.metric) {
-                    let traffic = counters.sids.entry(sid).or_default();
+                    let traffic = counters
+                        .sids
+                        .entry(*self.edge.aliases.get(&sid).unwrap_or(&sid))
+                        .or_default();
                     for leg in route
                         .legs
                         .iter()
@@ -348,13 +384,14 @@ impl Dataplane for Kernel {
         if let Err(refusal) = read {
             tracing::warn!("cannot read the SIDs' counters: {refusal}");
         }
-        let mut guarded = |name| {
-            self.settings
-                .guard
-                .as_mut()
-                .map_or(0, |guard| guard.dropped(name))
-        };
-        let external = packet_engine::DropReason::External;
+        let swallowed =
+            (self.anchor).and_then(|it| statistics::sent_packets(&mut self.connection, it));
+        let mut guarded = |name| self.edge.dropped(name);
+        let (external, source, down) = (
+            DropReason::External,
+            DropCause::SidSource,
+            DropCause::PolicyDown,
+        );
         let drops = [
             (
                 "sid-error",
@@ -371,6 +408,8 @@ impl Dataplane for Kernel {
                 external.meaning(),
                 guarded(guard::EXTERNAL),
             ),
+            (source.name(), source.meaning(), guarded(guard::SID_SOURCE)),
+            (down.name(), down.meaning(), swallowed.unwrap_or(0)),
         ];
         counters.drops = drops
             .map(|(reason, meaning, packets)| DropCounter {

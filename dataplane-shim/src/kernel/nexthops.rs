@@ -196,7 +196,14 @@ impl Nexthops {
                     self.refused.remove(&id);
                 }
                 Err(refusal) => {
-                    self.refused.insert(id, refusal);
+                    // A group is refused for its member's sake too, which has said why.
+                    if self.refused.insert(id, refusal.clone()).as_ref() != Some(&refusal)
+                        && !(object.is_group() && self.refused.len() > 1)
+                    {
+                        tracing::warn!(
+                            "the routes that use the next-hop object {id} are not installed: the kernel refused it: {refusal}"
+                        );
+                    }
                     self.audit.retry();
                 }
             }

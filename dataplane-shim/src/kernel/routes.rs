@@ -1,12 +1,14 @@
 //! Turns the model's groups and routes into the kernel's.
 
 use std::collections::btree_map::Entry;
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use super::nexthops::Nexthops;
 use super::settings::Part;
 use super::sysctls::Need;
 use super::{Kernel, legs};
+use crate::guard::Policy;
 use crate::host::NamespaceId;
 use crate::installer::Target;
 use crate::netlink::route::{Leg, RouteId};
@@ -79,8 +81,24 @@ impl Kernel {
     }
 
     fn resolve(&mut self, host: &Host, id: GroupId) -> Option<Resolved> {
-        let group = self.wanted.groups.get(&id)?.clone();
-        let paths = usable_paths(&group, |via| self.leg(host, &group.vrf, via));
+        let was_dropping = self.dropping.remove(&id);
+        let (group, drops) = self.wanted.flatten(host, id)?;
+        let group = group.into_owned();
+        let mut paths = usable_paths(&group, |via| self.leg(host, &group.vrf, via));
+        let is_here = host
+            .place(&group.vrf)
+            .is_ok_and(|it| it.namespace == host.own().id());
+        // Unlike a blackhole, the dummy device counts what it swallows.
+        if let (Err(why), true) = (&paths, drops && is_here)
+            && let Ok(dummy) = self.anchor(host)
+        {
+            self.settings.need_rules_for(&group.vrf);
+            if was_dropping.as_ref() != Some(why) && !group.paths.is_empty() {
+                self.flipped.insert(id);
+            }
+            self.dropping.insert(id, why.clone());
+            paths = Ok(vec![(Leg::device(dummy), NonZeroU16::MIN)]);
+        }
         Some(paths.and_then(|paths| {
             let (place, namespace) = host.locate(&group.vrf)?;
             if let Entry::Vacant(slot) = self.nexthops.entry(place.namespace) {
@@ -126,7 +144,10 @@ impl Kernel {
         }
         match new {
             Some(new) => self.groups.insert(id, new),
-            None => self.groups.remove(&id),
+            None => {
+                self.refusals.forget_group(id);
+                self.groups.remove(&id)
+            }
         };
         for key in self.source_specific.get(&id).cloned().unwrap_or_default() {
             self.refresh_route(host, &key);
@@ -221,10 +242,21 @@ impl Kernel {
         if key.from.is_some() || !self.shielded.is_empty() {
             self.refresh_shield(host, &key.plain());
         }
+        self.settings.due |= Policy::depends_on(&self.edge.watched, &self.wanted, key);
         let Some(route) = self.wanted.routes.get(key) else {
-            return;
+            return self.refusals.forget_route(key);
         };
-        let target = self.target(host, key, route).ok();
+        let target = self.target(host, key, route);
+        // The resolver tells why it has given no path.
+        if self.wanted.has_paths(route) {
+            let outranked = || {
+                let is_stated = route.preference == Preference::Configured;
+                is_stated.then(|| host.check_preference(key, route.preference).err())?
+            };
+            let problem = target.as_ref().err().or(self.dropping.get(&route.group));
+            (self.refusals).note(key, Some(route), problem.cloned().or_else(outranked));
+        }
+        let target = target.ok();
         if let Some((place, installer)) = self.installers.get_mut(&key.vrf) {
             if target.is_some() && place.namespace == host.own().id() {
                 let is_ipv4 = key.to.addr().is_ipv4();
@@ -238,6 +270,12 @@ impl Kernel {
         }
     }
 
+    pub(super) fn target_of(&self, host: &Host, key: &RouteKey) -> Result<Target, String> {
+        let route = self.wanted.routes.get(key).ok_or("it is not defined")?;
+        self.target(host, key, route)
+    }
+
+    /// Says why a route does not hold its prefix. One that does may yet drop its packets.
     pub(super) fn check_route(&self, host: &Host, key: &RouteKey) -> Result<(), String> {
         let route = self.wanted.routes.get(key).ok_or("it is not defined")?;
         self.target(host, key, route)?;

@@ -6,7 +6,6 @@ use super::Kernel;
 use super::rules::{self, Rule};
 use super::seg6_settings::Seg6Settings;
 use super::sysctls::{self, Sysctls};
-use crate::guard::{Guard, Lifetime, Policy};
 use crate::netlink::Refusal;
 use crate::{HmacPolicy, Host, KeyId, VrfName};
 
@@ -27,11 +26,10 @@ pub(super) struct Settings {
     /// Something encapsulates, so the tunnel source is srv6d's to set.
     encapsulates: bool,
     /// The VRF devices that SRv6 leads into or out of.
-    vrfs: BTreeSet<VrfName>,
+    pub vrfs: BTreeSet<VrfName>,
     /// Something has changed, or may have been changed by someone else.
     pub due: bool,
     pub problems: BTreeMap<Part, String>,
-    pub guard: Option<Guard>,
     seg6: Option<Seg6Settings>,
     /// What this run has set, and so must undo when it leaves the configuration.
     keys: BTreeSet<KeyId>,
@@ -163,55 +161,6 @@ impl Kernel {
             }
         }
         outcome
-    }
-
-    fn sync_guard(&mut self, host: &Host) -> Result<(), String> {
-        // A VRF's own rules keep its packets from the SIDs, and it may use any addresses.
-        let in_vrf = |link: &str| {
-            let link = host.own().mirror().link_named(link);
-            let master = link.and_then(|link| link.master);
-            let mut closed = self
-                .settings
-                .vrfs
-                .iter()
-                .filter_map(|vrf| host.place(vrf).ok());
-            master.is_some() && closed.any(|place| place.device == master)
-        };
-        let external = self
-            .policed_links(host)
-            .filter(|(link, policy)| policy.external && !in_vrf(link));
-        let external: Vec<String> = external.map(|(link, _)| link.to_owned()).collect();
-        // Until the sweep, rules and SIDs of the last run may be there that need the old guard.
-        let leftover_rules =
-            self.keep_leftovers && host.places().any(|(_, it)| it.device.is_some());
-        let guards_source = leftover_rules || !self.settings.vrfs.is_empty();
-        let policy = Policy {
-            source: self.wanted.source.filter(|_| guards_source),
-            protected: if external.is_empty() {
-                Vec::new()
-            } else {
-                self.wanted.protected()
-            },
-            external,
-            host_only: None,
-        };
-        let incomplete = guards_source && policy.source.is_none()
-            || policy.protected.is_empty() && !policy.external.is_empty();
-        if self.keep_leftovers && (incomplete || policy == Policy::default()) {
-            return Ok(());
-        }
-        let needed = policy != Policy::default();
-        let guard = self
-            .settings
-            .guard
-            .take()
-            .map_or_else(|| Guard::open(Lifetime::Kernel), Ok);
-        match guard.and_then(|guard| self.settings.guard.insert(guard).sync(policy)) {
-            Err(why) if needed => Err(format!(
-                "cannot write the nftables table that guards the SIDs (it needs CONFIG_NF_TABLES_IPV6): {why}"
-            )),
-            _ => Ok(()),
-        }
     }
 
     fn sync_rules(&mut self, host: &Host) -> Result<(), String> {

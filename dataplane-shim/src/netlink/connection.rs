@@ -161,7 +161,14 @@ impl Connection {
             request.append_to(&mut self.buffer, self.sequence);
             self.sequence = self.sequence.wrapping_add(1);
         }
-        self.socket.send(&self.buffer, 0)?;
+        // An nftables transaction is one datagram, however large its sets are.
+        if self.buffer.len() > SOCKET_BUFFER {
+            packet_io::set_send_buffer(&self.socket, self.buffer.len())?;
+        }
+        let sent = self.socket.send(&self.buffer, 0);
+        self.buffer.clear();
+        self.buffer.shrink_to(DATAGRAM.max(SOCKET_BUFFER / 16));
+        sent?;
         Ok(first)
     }
 

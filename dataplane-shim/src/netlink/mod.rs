@@ -15,6 +15,7 @@ mod request;
 pub(crate) mod route;
 pub(crate) mod seg6;
 pub(crate) mod srv6;
+pub(crate) mod statistics;
 
 use std::net::IpAddr;
 

@@ -2,11 +2,14 @@
 //!
 //! The crates for this bind to C libraries or need bindgen, and `cargo build` is to need neither.
 
+mod sets;
+
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE};
 
+pub(crate) use self::sets::Set;
 use super::{Attributes, Connection, Refusal, Request, attribute, octets};
 
 /// The netdev family's hook for frames that leave (Linux 5.16).
@@ -22,7 +25,7 @@ fn data(value: &[u8]) -> Attributes {
 }
 
 /// A rule: tests that each load a value and compare it, then a verdict.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Rule(Attributes);
 
 impl Rule {
@@ -39,8 +42,25 @@ impl Rule {
     }
 
     pub fn payload(self, base: i32, offset: u32, len: u32) -> Self {
-        let arguments = Attributes::new().be32(1, REGISTER).be32(2, base as u32);
+        self.load(REGISTER, base, offset, len)
+    }
+
+    /// Loads the second half of a key whose first half has 16 bytes.
+    pub fn second_payload(self, base: i32, offset: u32, len: u32) -> Self {
+        self.load(libc::NFT_REG_2 as u32, base, offset, len)
+    }
+
+    fn load(self, register: u32, base: i32, offset: u32, len: u32) -> Self {
+        let arguments = Attributes::new().be32(1, register).be32(2, base as u32);
         self.then("payload", arguments.be32(3, offset).be32(4, len))
+    }
+
+    /// Loads from the first IPv6 extension header of a kind. Without one, the rule does not match.
+    pub fn extension(self, protocol: i32, offset: u32, len: u32) -> Self {
+        let header = Attributes::new()
+            .be32(1, REGISTER)
+            .bytes(2, &[protocol as u8]);
+        self.then("exthdr", header.be32(3, offset).be32(4, len))
     }
 
     /// Whether an IPv6 packet has this extension header anywhere in its chain.
@@ -83,6 +103,11 @@ impl Rule {
 
     pub fn in_set(self, set: &str) -> Self {
         self.then("lookup", Attributes::new().text(1, set).be32(2, REGISTER))
+    }
+
+    pub fn not_in_set(self, set: &str) -> Self {
+        let arguments = Attributes::new().text(1, set).be32(2, REGISTER);
+        self.then("lookup", arguments.be32(5, libc::NFT_LOOKUP_F_INV as u32))
     }
 
     /// Replaces the loaded value with what a map has for it.

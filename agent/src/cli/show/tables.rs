@@ -53,7 +53,9 @@ pub fn status(out: &mut dyn Write, status: Status) -> io::Result<()> {
         ("Router id", or_dash(status.router_id)),
         ("FRR", frr),
     ];
-    let lines = lines.into_iter().chain(fpm);
+    let sources = Vec::from_iter(status.sid_sources.iter().map(ToString::to_string));
+    let sources = (!sources.is_empty()).then(|| ("SID sources", sources.join(", ")));
+    let lines = lines.into_iter().chain(fpm).chain(sources);
     table::write(out, lines.map(|(name, value)| [name.to_owned(), value]))?;
     if status.interfaces.is_empty() {
         return Ok(());
@@ -133,6 +135,7 @@ pub fn sids(out: &mut dyn Write, sids: Vec<Sid>) -> io::Result<()> {
 pub fn routes(out: &mut dyn Write, routes: Vec<Route>) -> io::Result<()> {
     let mut rows = Vec::new();
     for route in routes {
+        let state = route.state();
         let weighted = route.paths.iter().any(|path| path.weight != 1);
         let mut paths = route.paths.iter().map(|path| describe(path, weighted));
         let from = route.from.map(|from| format!(" from {from}"));
@@ -141,7 +144,7 @@ pub fn routes(out: &mut dyn Write, routes: Vec<Route>) -> io::Result<()> {
             format!("{}{}", route.to, from.unwrap_or_default()),
             origin(route.origin, route.protocol),
             or_dash(paths.next()),
-            report::installed(&route.problem),
+            state,
         ]);
         let blank = String::new;
         rows.extend(paths.map(|path| [blank(), blank(), blank(), path, blank()]));

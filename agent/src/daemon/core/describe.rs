@@ -1,5 +1,7 @@
 //! The core's state, as the API and the metrics tell it.
 
+use dataplane_shim::RouteKey;
+
 use super::Core;
 use crate::paging::RouteRange;
 use crate::report::{self, Summary};
@@ -13,6 +15,13 @@ impl Core {
     pub fn routes(&self, range: &RouteRange) -> Vec<report::Route> {
         let problem = |key: &_| self.dataplane.route_problem(&self.host, key);
         let mut all = self.resolver.describe_routes_in(range, problem);
+        // Of two routes with one key, the back end has the first.
+        for same in all.chunk_by_mut(|a, b| (&a.vrf, a.to, a.from) == (&b.vrf, b.to, b.from)) {
+            let route = &mut same[0];
+            let (vrf, to, from) = (route.vrf.clone(), route.to, route.from);
+            route.dropping = !route.installed
+                && (self.dataplane).route_drops(&self.host, &RouteKey { vrf, to, from });
+        }
         all.extend(routing::foreign_routes(&self.host, self.dataplane(), range));
         all
     }
@@ -70,6 +79,7 @@ impl Core {
             &counters,
         ));
         let (source_address, source_origin) = self.resolver.source().unzip();
+        let sid_sources = self.resolver.config().security.sid_sources.as_ref();
         let status = report::Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             config: self.path.display().to_string(),
@@ -83,6 +93,7 @@ impl Core {
             frr: self.routing.describe(&self.host),
             interfaces: counters.interfaces.into_iter().map(Into::into).collect(),
             workers: counters.workers.into_iter().map(Into::into).collect(),
+            sid_sources: sid_sources.into_iter().flatten().copied().collect(),
         };
         let encapsulated = counters.encapsulated.into_iter();
         Summary {

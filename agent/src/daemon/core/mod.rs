@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use anyhow::Context;
 use bgp_srv6::Event;
-use dataplane_shim::{Dataplane, Foreign, Host, HostEvent, Trace, TraceFilter, VrfName};
+use dataplane_shim::{Dataplane, Edit, Foreign, Host, HostEvent, Trace, TraceFilter, VrfName};
 use ipnet::{IpNet, Ipv6Net};
 
 use self::pace::Pace;
@@ -285,8 +285,8 @@ impl Core {
         let mut changes = changes.into_iter();
         while changes.len() > 0 {
             let batch = Vec::from_iter(changes.by_ref().take(BATCH));
-            self.feed.tell_routes(&batch);
-            self.dataplane.apply(&self.host, batch);
+            self.feed.tell_routes(batch.iter().filter_map(Edit::change));
+            self.dataplane.edit(&self.host, batch);
         }
         self.resolver.confirm_circuits(|circuit| CircuitState {
             problem: self.dataplane.line_problem(&self.host, circuit),

@@ -97,9 +97,9 @@ fn a_back_end_that_adopts_is_told_nothing_before_zebra_has_spoken() {
     resolver.stop_awaiting_zebra();
     let changes = resolver.resolve(|_| Ok(()));
     let [
-        Change::SetSource(source),
-        Change::SetDomain(domain),
-        Change::SetSid(..),
+        Edit::Change(Change::SetSource(source)),
+        Edit::Change(Change::SetDomain(domain)),
+        Edit::Change(Change::SetSid(..)),
     ] = &changes[..]
     else {
         panic!("{changes:?}");

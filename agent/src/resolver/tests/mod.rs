@@ -1,4 +1,5 @@
 mod csids;
+mod edge;
 mod lines;
 mod packing;
 mod policies;
@@ -85,18 +86,27 @@ struct Backend {
     routes: BTreeMap<RouteKey, Route>,
     sids: BTreeMap<Ipv6Net, Behavior>,
     lines: BTreeMap<Circuit, Line>,
+    edge: Edge,
+    drops: BTreeMap<GroupId, bool>,
     ports: CircuitState,
     missing_vrf: Option<VrfName>,
 }
 
 impl Backend {
-    fn apply(&mut self, change: Change) {
+    fn apply(&mut self, edit: Edit) {
+        let change = match edit {
+            Edit::Change(change) => change,
+            Edit::SetEdge(edge) => return self.edge = edge,
+            Edit::DropWhenDown(id, drops) => return drop(self.drops.insert(id, drops)),
+            other => panic!("{other:?}"),
+        };
         match change {
             Change::SetSource(source) => self.source = source,
             Change::SetGroup(id, group) => drop(self.groups.insert(id, group)),
             Change::RemoveGroup(id) => {
                 assert!(self.routes.values().all(|route| route.group != id));
                 self.groups.remove(&id).unwrap();
+                self.drops.remove(&id);
             }
             Change::SetRoute(key, route) => {
                 assert_eq!(self.groups[&route.group].vrf, key.vrf);

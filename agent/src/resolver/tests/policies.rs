@@ -252,6 +252,8 @@ fn without_fallback_a_colored_route_has_no_path_while_its_policy_is_down() {
     assert!(rig.lists().is_empty());
     let problem = rig.resolver.describe_routes(|_| None).remove(0).problem;
     assert_eq!(problem.unwrap(), "policy strict is down");
+    assert_eq!(Vec::from_iter(rig.backend.drops.values()), [&true]);
     rig.reload(&file.replace("fallback = false", ""));
     assert_eq!(rig.lists(), ["b:: f::1 *1"]);
+    assert_eq!(Vec::from_iter(rig.backend.drops.values()), [&false]);
 }

@@ -77,15 +77,23 @@ impl FastPath {
             return;
         };
         let in_use = match self.own_route(host, key) {
-            Some((_, preference)) => Some(preference.metric()),
-            None => matches!(self.winner(host, place, key, None), Some(Winner::Fed(_)))
-                .then_some(STAND_IN_METRIC),
+            Some((_, preference)) => [Some(preference.metric()), None],
+            None => {
+                let winner = self.winner(host, place, key, None);
+                let stand_in = matches!(winner, Some(Winner::Fed(_))).then_some(STAND_IN_METRIC);
+                // FRR gives all of its routes one metric in the kernel. Only zebra knows their
+                // distances, and it must see an imported route to prefer that to a floating one.
+                let is_frrs = matches!(winner, Some(Winner::Kernel(it) | Winner::Fed(it)) if it.frr_protocol().is_some());
+                let rival = (self.wanted.routes.get(key))
+                    .filter(|route| is_frrs && self.groups.usable(route.group).is_ok());
+                [rival.map(|route| route.preference.metric()), stand_in]
+            }
         };
         if let Some(present) = &mut self.vrf_entry(vrf).present {
             let link = present.host_link.as_ref().ok();
             let own_metrics = [Preference::Configured, Preference::Learned].map(Preference::metric);
             for metric in own_metrics.into_iter().chain([STAND_IN_METRIC]) {
-                let link = link.filter(|_| in_use == Some(metric));
+                let link = link.filter(|_| in_use.contains(&Some(metric)));
                 let target = link.map(|link| link.target.clone());
                 present.installer.set(RouteId { to, from, metric }, target);
             }

@@ -8,7 +8,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use packet_engine::{
-    Admission, Arrival, Flow, HEADROOM, Offload, Packet, PortId, Sink, Step, Tag, VrfId,
+    Admission, Arrival, DropCause, Flow, HEADROOM, Offload, Packet, PortId, Sink, Step, Tag, VrfId,
 };
 
 use self::record::{Names, Record};
@@ -127,6 +127,12 @@ impl Sink for Watcher<'_> {
             record.note(step());
         }
     }
+
+    fn note_drop(&mut self, cause: DropCause) {
+        if let Some(record) = &mut self.record {
+            record.note_drop(cause);
+        }
+    }
 }
 
 impl Watch for Watcher<'_> {
@@ -175,6 +181,10 @@ impl Sink for Rehearsal<'_> {
 
     fn note(&mut self, step: impl FnOnce() -> Step) {
         self.record.note(step());
+    }
+
+    fn note_drop(&mut self, cause: DropCause) {
+        self.record.note_drop(cause);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use packet_engine::{Action, DropReason, PortId, Step, VrfId};
+use packet_engine::{Action, DropCause, DropReason, PortId, Step, VrfId};
 
 use super::Source;
 use crate::{InterfaceName, TraceStep, TracedPacket, VrfName};
@@ -185,6 +185,11 @@ impl<'a> Record<'a> {
             Step::Icmp { kind, code } => ("icmp", format!("an error of type {kind}, code {code}")),
         };
         self.add(stage, detail);
+    }
+
+    pub fn note_drop(&mut self, cause: DropCause) {
+        self.in_filter = false;
+        self.add("drop", format!("{}: {}", cause.name(), cause.meaning()));
     }
 
     pub fn finish(mut self) -> TracedPacket {

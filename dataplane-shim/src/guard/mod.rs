@@ -1,0 +1,98 @@
+//! The nftables table that keeps packets which the kernel handles away from SIDs.
+//!
+//! A [`Policy`] says who may reach what. Its [`Ruleset`] has a few rules, whatever the number of
+//! SIDs and links, and a [`Guard`] keeps that in the kernel.
+
+mod policy;
+mod ruleset;
+
+pub(crate) use self::policy::{Policy, SharedAddress, Sight};
+pub(crate) use self::ruleset::Ruleset;
+use crate::netlink::nftables::{self, Rule, Transaction};
+use crate::netlink::{Connection, Refusal};
+
+const FAMILY: i32 = libc::NFPROTO_IPV6;
+/// Before all else, connection tracking too.
+const PRIORITY: i32 = -500;
+pub(crate) const UNLISTED: &str = "unlisted-interface";
+pub(crate) const SPOOFED: &str = "spoofed-source";
+pub(crate) const EXTERNAL: &str = "external";
+pub(crate) const SID_SOURCE: &str = "sid-source";
+/// Each has the name of its drop reason.
+pub(crate) const COUNTERS: [&str; 4] = [SPOOFED, EXTERNAL, SID_SOURCE, UNLISTED];
+
+pub(crate) fn named(key: i32, name: &str) -> Rule {
+    Rule::default()
+        .meta(key)
+        .equals(&[name.as_bytes(), &[0]].concat())
+}
+
+/// How long the table stays: as long as the SIDs do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lifetime {
+    Process,
+    Kernel,
+}
+
+impl Lifetime {
+    fn table(self) -> &'static str {
+        match self {
+            Self::Process => "srv6d_edge",
+            Self::Kernel => "srv6d",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Guard {
+    lifetime: Lifetime,
+    connection: Connection,
+    /// What was last written, and the rule set's generation after that.
+    written: Option<(Ruleset, Option<u32>)>,
+}
+
+impl Guard {
+    /// For the calling thread's namespace.
+    pub fn open(lifetime: Lifetime) -> Result<Self, Refusal> {
+        Ok(Self {
+            connection: Connection::open(libc::NETLINK_NETFILTER)?,
+            lifetime,
+            written: None,
+        })
+    }
+
+    /// Writes what has changed. It writes all of a table that outlives the process if anyone has
+    /// changed any rule since, as a firewall's reload usually starts with `flush ruleset`. No one
+    /// else can change a table that goes with the process.
+    pub fn sync(&mut self, ruleset: Ruleset) -> Result<(), Refusal> {
+        let before = match self.lifetime {
+            Lifetime::Process => None,
+            Lifetime::Kernel => nftables::generation(&mut self.connection),
+        };
+        let known = self.written.as_ref().filter(|it| it.1 == before);
+        let known = known.map(|it| &it.0);
+        if known == Some(&ruleset) {
+            return Ok(());
+        }
+        let mut transaction = Transaction::new(FAMILY, self.lifetime.table());
+        if ruleset.is_empty() {
+            transaction.delete_table();
+        } else {
+            transaction.create_table(self.lifetime == Lifetime::Process);
+            ruleset.write(&mut transaction, PRIORITY, None, known);
+        }
+        let after = match transaction.commit(&mut self.connection) {
+            Ok(()) => before.map(|generation| generation.wrapping_add(1)),
+            // There was no table to remove, or is no nftables.
+            Err(_) if ruleset.is_empty() => before,
+            Err(refusal) => return Err(refusal),
+        };
+        self.written = Some((ruleset, after));
+        Ok(())
+    }
+
+    pub fn dropped(&mut self, counter: &str) -> u64 {
+        nftables::counted_packets(&mut self.connection, FAMILY, self.lifetime.table(), counter)
+            .unwrap_or(0)
+    }
+}
