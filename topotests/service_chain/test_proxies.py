@@ -131,6 +131,14 @@ def test_the_outer_mark_of_congestion_crosses_the_appliance(r1, behavior, versio
         r1.wires["left"].send(*numbered(under(ce, arriving()) / bare(not_ect), 5))
 
 
+def test_a_martian_goes_neither_to_an_appliance_nor_on_from_one(r1):
+    r1.add(ip_proxy(r1, "End.AS", 4, segments=[LAST]))
+    ends = [("169.254.0.9", FAR[4]), (NEAR[4], "169.254.0.9"), ("127.0.0.1", FAR[4])]
+    with r1.srv6d.dropping("martian", 2 * len(ends)):
+        r1.wires["left"].send(*(arriving() / ip(*it) / udp() for it in ends))
+        r1.wires["back"].send(*(ip(*it) / udp() for it in ends))
+
+
 def test_end_ad_cannot_be_the_last_segment(r1):
     r1.add(ip_proxy(r1, "End.AD", 6))
     with r1.srv6d.dropping("upper-layer"):

@@ -79,6 +79,7 @@ impl<'a, S: Sink> Batch<'a, S> {
             return None;
         }
         let vrf = tables.vrf(journey.vrf)?;
+        (!journey.has_forged_source(vrf, source)).then_some(())?;
         let found = self.find(journey.vrf, vrf, source, destination)?;
         if let Address::V6(bits) = destination {
             self.guard_edge(journey, bits.into(), Some(found)).ok()?;

@@ -27,6 +27,7 @@ mod icmp;
 mod insert;
 mod journey;
 mod limiter;
+mod martians;
 mod neighbors;
 mod offload;
 mod onward;

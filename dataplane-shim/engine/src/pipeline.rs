@@ -165,7 +165,9 @@ impl<'a, S: Sink> Batch<'a, S> {
         }
         match action {
             Some(Action::Local) if unclaimed => Ok(Next::Done),
-            _ if martian => Err(DropReason::Martian.into()),
+            _ if journey.is_martian(vrf, (source, destination), action) => {
+                Err(DropReason::Martian.into())
+            }
             Some(Action::Forward(slot)) => match tables.group(slot) {
                 Some(hops) => Ok(Next::Hops(hops)),
                 None if tables.policies_down.contains(&slot) => Err(DropCause::PolicyDown.into()),

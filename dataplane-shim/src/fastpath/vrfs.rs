@@ -57,6 +57,8 @@ pub(super) fn addresses(host: &Host, vrf: &VrfName, link: Option<u32>) -> Addres
     {
         if is_address(prefix) && owner.is_some_and(|owner| link.is_none_or(|link| link == owner)) {
             match prefix.addr() {
+                // No router would forward an error from it (RFC 3927, section 2.7).
+                IpAddr::V4(address) if address.is_link_local() => {}
                 IpAddr::V4(address) => addresses.v4 = addresses.v4.or(Some(address)),
                 IpAddr::V6(address) => addresses.v6 = addresses.v6.or(Some(address)),
             }

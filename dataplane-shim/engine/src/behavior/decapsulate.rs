@@ -2,7 +2,7 @@
 
 use super::Visit;
 use crate::journey::Journey;
-use crate::wire::Family;
+use crate::wire::{Family, ecn};
 use crate::{DropReason, VrfId};
 
 impl Visit<'_, '_, '_> {
@@ -30,23 +30,6 @@ impl Visit<'_, '_, '_> {
             ..Journey::new(family, vrf, outer.origin)
         };
         family.check(self.packet)?;
-        propagate_ecn(outer_class, family, self.packet.bytes_mut())
-    }
-}
-
-/// RFC 6040, section 4.2.
-#[inline]
-fn propagate_ecn(outer_class: u8, family: Family, inner: &mut [u8]) -> Result<(), DropReason> {
-    const NOT_ECT: u8 = 0b00;
-    const ECT1: u8 = 0b01;
-    const ECT0: u8 = 0b10;
-    const CE: u8 = 0b11;
-    let class = family.traffic_class(inner)?;
-    match (class & CE, outer_class & CE) {
-        (NOT_ECT, CE) => Err(DropReason::Congestion),
-        (ECT0 | ECT1, ecn @ CE) | (ECT0, ecn @ ECT1) => {
-            family.set_traffic_class(inner, class & !CE | ecn)
-        }
-        _ => Ok(()),
+        ecn::into_packet(outer_class, family, self.packet.bytes_mut())
     }
 }

@@ -17,6 +17,7 @@ mod trie;
 use std::collections::HashMap;
 
 use ipnet::{IpNet, Ipv6Net};
+use rustc_hash::FxHashSet;
 
 use self::bits::Wide;
 use self::forest::{Forest, Root};
@@ -31,6 +32,8 @@ use crate::wire::Address;
 pub(crate) struct Fib {
     v4: Trie<u32>,
     v6: Trie<Wide>,
+    /// The host routes of `v4` that are [`Action::Local`], which are asked for with each source.
+    local_v4: FxHashSet<u32>,
     /// The one trie in `sources`, whose values are tries in `destinations`.
     source_root: Root,
     sources: Forest<Root>,
@@ -44,6 +47,7 @@ impl Default for Fib {
         Self {
             v4: Trie::default(),
             v6: Trie::default(),
+            local_v4: FxHashSet::default(),
             source_root: Root::EMPTY,
             sources: Forest::default(),
             tries: HashMap::new(),
@@ -78,6 +82,12 @@ impl Fib {
         }
     }
 
+    /// Whether it is an IPv4 address of the host, or a broadcast address that the host takes.
+    #[inline(always)]
+    pub fn is_local_ipv4(&self, address: Address) -> bool {
+        matches!(address, Address::V4(bits) if self.local_v4.contains(&bits))
+    }
+
     /// Whether it pays to make its lookups side by side.
     #[inline]
     pub fn is_large(&self) -> bool {
@@ -106,7 +116,14 @@ impl Fib {
     pub fn set(&mut self, prefix: IpNet, action: Option<Action>) {
         let len = prefix.prefix_len();
         match prefix.addr().into() {
-            Address::V4(bits) => self.v4.set(bits, len, action),
+            Address::V4(bits) => {
+                match (len, action) {
+                    (32, Some(Action::Local)) => self.local_v4.insert(bits),
+                    (32, _) => self.local_v4.remove(&bits),
+                    _ => false,
+                };
+                self.v4.set(bits, len, action);
+            }
             Address::V6(bits) => self.v6.set(bits.into(), len, action),
         }
     }

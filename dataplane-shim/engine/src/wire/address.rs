@@ -19,15 +19,24 @@ impl Address {
         }
     }
 
-    /// What no forwarded packet may have (RFC 1812, section 5.3.7; RFC 4291): that, or a loopback
-    /// or the unspecified address.
+    /// What Linux lets a host have, and no router may forward: 169.254/16 (RFC 3927, section 2.7)
+    /// and network 0 (RFC 1812, section 5.3.7).
+    #[inline(always)]
+    pub fn is_host_only(self) -> bool {
+        matches!(self, Self::V4(1..=0x00ff_ffff | 0xa9fe_0000..=0xa9fe_ffff))
+    }
+
+    /// What no forwarded packet may have (RFC 1812, section 5.3.7; RFC 4291): either of those, or a
+    /// loopback or the unspecified address. 240/4 is in private use, and Linux forwards it.
     #[inline(always)]
     pub fn is_martian(self) -> bool {
         match self {
             // One comparison for nearly all.
             Self::V6(bits) if matches!((bits >> 112) as u16, 1..0xfe80) => false,
             Self::V6(bits) => bits <= 1 || self.is_link_scoped(),
-            Self::V4(bits) => bits >> 24 == 127 || bits == 0 || self.is_link_scoped(),
+            Self::V4(bits) => {
+                bits >> 24 == 127 || bits == 0 || self.is_host_only() || self.is_link_scoped()
+            }
         }
     }
 }

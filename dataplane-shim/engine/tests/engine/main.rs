@@ -13,6 +13,7 @@ mod forwarding;
 mod fuzz;
 mod headend;
 mod lines;
+mod martians;
 mod mtu;
 mod neighbors;
 mod offloads;
