@@ -200,12 +200,21 @@ pub(crate) fn hide(
 /// Gives all but the winner a reason. Without a source, no source-specific route matches.
 pub(crate) fn judge(mut all: Vec<Candidate>, source: Option<Ipv6Addr>) -> Vec<Candidate> {
     let mut winner = None;
+    let dead_sid = all.iter().find_map(|it| match &it.target {
+        CandidateTarget::Foreign(found) if !found.in_kernel && it.passed_over.is_some() => {
+            found.behavior.map(|_| it.to.prefix_len())
+        }
+        _ => None,
+    });
     for it in all.iter_mut().filter(|it| it.passed_over.is_none()) {
         let matches = it
             .from
             .is_none_or(|from| source.is_some_and(|source| from.contains(&source)));
         let why = match winner {
             _ if !matches => "its source does not match",
+            None if dead_sid > Some(it.to.prefix_len()) => {
+                "a SID that is not installed has a longer prefix, and drops the packet"
+            }
             None => {
                 winner = Some((it.to, it.from));
                 continue;

@@ -128,7 +128,7 @@ def test_a_from_route_that_frr_8_cannot_give_the_kernel_is_forwarded(lab):
     assert old.kernel_routing()["Ip6OutForwDatagrams"] == 0
 
 
-def test_nothing_is_taken_where_vrfs_are_namespaces(lab):
+def test_no_route_is_taken_where_vrfs_are_namespaces(lab):
     mixed = lab["mixed"]
     assert "does not tell apart" in expect_fpm(mixed, connected=True, routes=1)["problem"]
     route = routes(mixed)["2001:db8:7::/64", None]

@@ -25,6 +25,8 @@ enum Winner<'a> {
     Fed(&'a HostRoute),
     /// The kernel has a route here that only it can apply.
     Conditional,
+    /// A SID of FRR's that nothing forwards by. Its packets must not take a shorter prefix's route.
+    DeadSid,
 }
 
 impl FastPath {
@@ -90,6 +92,7 @@ impl FastPath {
             Winner::Sid(slot) => Action::Sid(slot),
             Winner::Own(slot) => Action::Forward(slot),
             Winner::Conditional => Action::Kernel,
+            Winner::DeadSid => Action::Unreachable,
             Winner::Kernel(route) | Winner::Fed(route) => match &route.kind {
                 RouteKind::Forward(forwarding) => {
                     let slot = self.acquire_kernel_group(host, place.namespace, forwarding);
@@ -182,6 +185,7 @@ impl FastPath {
             Some(route) if route.is_local() => Some(Winner::Kernel(route)),
             _ if table.has_tos_route(prefixes) => Some(Winner::Conditional),
             Some(route) if route.has_srv6() => taken(route, true).or(Some(Winner::Conditional)),
+            None if host.has_fed_sid(place, prefixes) => Some(Winner::DeadSid),
             route => route.map(Winner::Kernel),
         }
     }

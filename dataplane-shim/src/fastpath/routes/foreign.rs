@@ -18,11 +18,11 @@ impl FastPath {
         key: &RouteKey,
     ) -> Option<String> {
         let (route, in_kernel) = host.foreign_route(key)?;
-        if let Some(why) = host.distrusts_fpm().filter(|_| !in_kernel) {
-            return Some(why.to_owned());
-        }
         if self.own_sid(key).is_some() || self.own_route(host, key).is_some() {
             return Some("srv6d has a SID or a better route with the same prefix".to_owned());
+        }
+        if let Some(why) = host.distrusts_fed(route).filter(|_| !in_kernel) {
+            return Some(why.to_owned());
         }
         let why = self.check_foreign(host, key, route, in_kernel).err()?;
         Some(match in_kernel {

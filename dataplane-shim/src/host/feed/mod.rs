@@ -12,11 +12,14 @@ use ipnet::{IpNet, Ipv6Net};
 
 use super::{Host, HostEvent, HostRoute, Place, Prefixes};
 use crate::netlink::route;
+use crate::netlink::seg6::Action;
 use crate::{RouteKey, VrfName};
 use store::{Key, Store};
 
 const MIXED: &str = "zebra's VRFs are namespaces, whose routes FPM does not tell apart, \
-    so nothing is taken from it";
+    so only the SIDs that name no VRF are taken from it";
+const UNKNOWN_VRF: &str = "zebra's VRFs are namespaces, which FPM does not tell apart, so the VRF \
+    that it leads into is unknown; give srv6d a [[sid]] with this address";
 
 /// How many routes are looked at in one round, for a fate that has changed since zebra was told.
 const RECHECKED: usize = 2048;
@@ -53,12 +56,43 @@ pub struct FpmState {
 #[derive(Debug, Default)]
 pub(super) struct Feed {
     store: Store,
-    is_mixed: bool,
     unanswered: BTreeSet<Key>,
     last_rechecked: Option<Key>,
 }
 
+/// Why a route could be another VRF's, or lead into one, where every VRF has the main table's number.
+/// isisd, staticd and bgpd put all their SIDs into the default VRF, with next hops that are there.
+fn ambiguity(route: &HostRoute) -> Option<&'static str> {
+    let is_daemons = matches!(route.frr_protocol(), Some("isis" | "static" | "bgp"));
+    match route.endpoint().filter(|_| is_daemons) {
+        Some((_, _, Ok(sid)))
+            if matches!(sid.action, Action::End | Action::X | Action::B6Encaps) =>
+        {
+            None
+        }
+        Some(_) => Some(UNKNOWN_VRF),
+        None => Some(MIXED),
+    }
+}
+
 impl Feed {
+    /// Why a route of the stream may not be used.
+    fn distrusts(&self, route: &HostRoute) -> Option<&'static str> {
+        ambiguity(route).filter(|_| self.store.is_mixed)
+    }
+
+    /// What an earlier zebra's route meant may not be what it would mean from this one.
+    fn set_mixed(&mut self, is_mixed: bool) {
+        let store = &mut self.store;
+        if std::mem::replace(&mut store.is_mixed, is_mixed) != is_mixed {
+            for key in store.stale.clone() {
+                if store.route(&key).is_none_or(|it| ambiguity(it).is_some()) {
+                    store.remove(key);
+                }
+            }
+        }
+    }
+
     pub fn route(&self, table: u32, key: Prefixes) -> Option<&HostRoute> {
         self.store.route(&(table, key))
     }
@@ -78,13 +112,7 @@ impl Host {
         match news {
             FpmNews::Connected {
                 vrfs_are_namespaces,
-            } => {
-                if std::mem::replace(&mut self.feed.is_mixed, vrfs_are_namespaces)
-                    != vrfs_are_namespaces
-                {
-                    self.feed.store.sweep();
-                }
-            }
+            } => self.feed.set_mixed(vrfs_are_namespaces),
             FpmNews::Frames(frames) => frames.iter().for_each(|it| self.feed.store.take(it)),
             FpmNews::Restored(frames) => {
                 self.feed.store.restore(frames);
@@ -127,14 +155,24 @@ impl Host {
         self.feed.store.age();
     }
 
-    /// Why no route of the FPM stream may be used.
-    pub(crate) fn distrusts_fpm(&self) -> Option<&'static str> {
-        self.feed.is_mixed.then_some(MIXED)
+    /// True once after a message that only a replay of all of zebra's routes can explain.
+    pub fn fpm_needs_replay(&mut self) -> bool {
+        std::mem::take(&mut self.feed.store.needs_replay)
+    }
+
+    /// Why a route of the FPM stream may not be used.
+    pub(crate) fn distrusts_fed(&self, route: &HostRoute) -> Option<&'static str> {
+        self.feed.distrusts(route)
+    }
+
+    /// Whether zebra has a SID here that the kernel lacks, whether or not it may be used.
+    pub(crate) fn has_fed_sid(&self, place: Place, key: Prefixes) -> bool {
+        (self.fed_at(place, key)).is_some_and(|route| route.endpoint().is_some())
     }
 
     /// zebra's route from FPM that is in force and may be used.
     pub(crate) fn fed_route(&self, place: Place, key: Prefixes) -> Option<&HostRoute> {
-        self.fed_at(place, key).filter(|_| !self.feed.is_mixed)
+        (self.fed_at(place, key)).filter(|route| self.feed.distrusts(route).is_none())
     }
 
     /// zebra's routes from FPM to one destination that are in force, from any source.
@@ -162,7 +200,10 @@ impl Host {
             feed.last_rechecked = next.last().copied().filter(|_| next.len() == RECHECKED);
             keys.extend(next);
         }
-        keys.retain(|key| !feed.is_mixed && !feed.store.stale.contains(key));
+        keys.retain(|key| {
+            let is_distrusted = feed.store.route(key).and_then(|it| feed.distrusts(it));
+            is_distrusted.is_none() && !feed.store.stale.contains(key)
+        });
         let mut answers = Vec::new();
         for key @ (table, (to, from)) in keys {
             let Some(vrf) = self.vrf_of_table(table) else {
@@ -187,7 +228,8 @@ impl Host {
     /// For each route that may be used, netlink messages that make it.
     pub fn fpm_frames(&self) -> impl Iterator<Item = &[u8]> {
         let entries = self.feed.store.entries.values();
-        let usable = entries.filter(|entry| entry.route.is_some() && !self.feed.is_mixed);
+        let is_trusted = |route| self.feed.distrusts(route).is_none();
+        let usable = entries.filter(move |entry| entry.route.as_ref().is_some_and(is_trusted));
         usable.map(|entry| &entry.frame[..])
     }
 
@@ -204,7 +246,9 @@ impl Host {
                  if that lasts, configure `no fpm use-next-hop-groups`"
             )
         });
-        let mixed = self.distrusts_fpm().map(str::to_owned);
+        let mut routes = store.entries.values().filter_map(|it| it.route.as_ref());
+        let is_left_out = store.is_mixed && routes.any(|it| ambiguity(it).is_some());
+        let mixed = is_left_out.then(|| MIXED.to_owned());
         FpmState {
             routes: store.entries.len(),
             stale: store.stale.len(),

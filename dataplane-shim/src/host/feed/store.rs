@@ -55,6 +55,14 @@ pub(super) struct Store {
     pub malformed: u64,
     /// Something was left out for [`LIMIT`].
     pub overflowed: bool,
+    /// zebra's VRFs are namespaces, so the routes of all of them name the main table.
+    pub is_mixed: bool,
+    /// The SIDs whose prefix has had a message that may have been about another VRF's route.
+    contested: BTreeSet<Key>,
+    /// From the end of a connection to the sweep.
+    is_replaying: bool,
+    /// Only a replay can show whether such a SID is still there.
+    pub needs_replay: bool,
 }
 
 fn padded(message: &[u8]) -> Vec<u8> {
@@ -109,7 +117,7 @@ impl Store {
         }
         self.stale = self.entries.keys().copied().collect();
         self.forget_objects();
-        self.overflowed = false;
+        (self.overflowed, self.is_replaying) = (false, true);
     }
 
     fn forget_objects(&mut self) {
@@ -130,6 +138,8 @@ impl Store {
         for key in std::mem::take(&mut self.stale) {
             self.remove(key);
         }
+        self.contested.retain(|key| self.entries.contains_key(key));
+        self.is_replaying = false;
     }
 
     /// Takes the netlink messages of one frame.
@@ -178,6 +188,16 @@ impl Store {
         if is_kernels && self.stale.contains(&key) {
             return;
         }
+        // A customer's route with the same prefix must not take a SID away.
+        if self.is_mixed
+            && self.route(&key).is_some_and(|it| it.endpoint().is_some())
+            && !(is_new && self.is_sid(&message))
+        {
+            // Each replay has that route again, and must not call for the next.
+            let is_expected = !self.contested.insert(key) && self.is_replaying;
+            self.needs_replay |= !is_expected && !self.stale.contains(&key);
+            return;
+        }
         let old = self.remove(key);
         if !is_new || is_kernels {
             return;
@@ -199,6 +219,14 @@ impl Store {
         };
         self.entries.insert(key, entry);
         self.resolve(key, true);
+    }
+
+    fn is_sid(&self, message: &KernelRoute) -> bool {
+        let mut message = message.clone();
+        if let Some(id) = message.nexthop_object {
+            message.legs = self.legs(id).0;
+        }
+        HostRoute::new(message).is_some_and(|route| route.endpoint().is_some())
     }
 
     pub fn remove(&mut self, key: Key) -> Option<Entry> {

@@ -5,6 +5,7 @@ use super::store::Store;
 use crate::netlink::Request;
 use crate::netlink::nexthop::{self, Object};
 use crate::netlink::route::{self, Leg};
+use crate::netlink::seg6::{self, Action, Argument};
 use crate::netlink::srv6::Srv6;
 
 /// Takes a frame, and returns the route's segments and weights.
@@ -88,6 +89,42 @@ fn an_old_route_ignores_a_new_zebras_numbers_and_goes_unless_repeated() {
         store.sweep();
         assert_eq!(after(store, &[]), left);
     }
+}
+
+#[test]
+fn where_tables_are_mixed_only_a_replay_takes_a_sid_away() {
+    let end = Leg {
+        encap: Some(seg6::endpoint(Action::End, &Argument::None, 0, None)),
+        ..Leg::device(2)
+    };
+    let objects =
+        [(1, end), (2, Leg::device(2))].map(|(id, it)| Object::Single(it).request(id, true));
+    let mut store = Store::default();
+    store.is_mixed = true;
+    // Whether the SID is there afterwards, and whether a replay is asked for.
+    let take = |store: &mut Store, routes: &[Request]| {
+        store.take(&frame(&[&objects, routes].concat()));
+        (store.sids.len(), std::mem::take(&mut store.needs_replay))
+    };
+    assert_eq!(take(&mut store, &[through(1)]), (1, false));
+    let from_kernel = route(libc::RTM_NEWROUTE, libc::RTPROT_KERNEL, 2);
+    for other in [
+        through(2),
+        from_kernel,
+        route(libc::RTM_DELROUTE, STATICD, 0),
+    ] {
+        assert_eq!(take(&mut store, &[other]), (1, true));
+        for replay in [[through(1), through(2)], [through(2), through(1)]] {
+            store.age();
+            assert_eq!(take(&mut store, &replay), (1, false));
+            store.sweep();
+            assert_eq!(store.sids.len(), 1);
+        }
+    }
+    store.age();
+    assert_eq!(take(&mut store, &[through(2)]), (1, false));
+    store.sweep();
+    assert!(store.sids.is_empty());
 }
 
 #[test]
