@@ -21,6 +21,7 @@ from .topology import (
     BURST,
     FAR,
     NO_ROUTE,
+    PORT_UNREACHABLE,
     SEGMENTS_LEFT,
     TIME_EXCEEDED,
     TOO_BIG,
@@ -92,7 +93,8 @@ def test_a_service_sid_refuses_the_other_family(net, behavior, version):
     "here", [sid("End.DT46"), sid("End", "usd"), END, *map(sid, BINDINGS)], ids=str
 )
 def test_no_sid_takes_udp(net, here):
-    net.refuses(outer(here), "upper-layer", UPPER_LAYER, 40)
+    """RFC 9259: that ends a traceroute."""
+    net.refuses(outer(here), "upper-layer", PORT_UNREACHABLE)
 
 
 @pytest.mark.parametrize("behavior", ENDS)

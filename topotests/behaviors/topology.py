@@ -35,6 +35,7 @@ BURST = 8
 # ICMPv6 errors, as type and code.
 NO_ROUTE, TOO_BIG, TIME_EXCEEDED = (1, 0), (2, 0), (3, 0)
 BAD_FIELD, BAD_OPTION, UPPER_LAYER = (4, 0), (4, 2), (4, 4)
+PORT_UNREACHABLE = (1, 4)
 # The offset of Segments Left, in an SRH that follows the IPv6 header.
 SEGMENTS_LEFT = 43
 
@@ -179,7 +180,8 @@ class Network:
         quotes = []
         for answer in answers:
             header, message = answer[IPv6], answer.original[54:]
-            assert (header.src, header.dst) == (by.router_address[6], sent.src)
+            source = sent.dst if error == PORT_UNREACHABLE else by.router_address[6]
+            assert (header.src, header.dst) == (source, sent.src)
             assert (tuple(message[:2]), int.from_bytes(message[4:8])) == (error, word)
             assert in6_chksum(58, header, message) == 0
             quotes.append(message[8:])

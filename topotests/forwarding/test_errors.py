@@ -3,7 +3,7 @@
 import time
 
 import pytest
-from scapy.layers.inet import ICMP, IP
+from scapy.layers.inet import ICMP, IP, TCP
 from scapy.layers.inet6 import (
     ICMPv6DestUnreach,
     IPv6,
@@ -144,7 +144,7 @@ PARAMETER_PROBLEMS = {
     ),
     "end-dt-is-not-last": (DT46, srh([DT46, REMOTE_SID], 1) / INNER[6], "segments-left", 0, 43),
     "end-is-last": (END, srh([END], 0) / INNER[6], "upper-layer", 4, 64),
-    "end-with-no-srh": (END, udp(), "upper-layer", 4, 40),
+    "end-with-no-srh": (END, TCP(), "upper-layer", 4, 40),
     "ipv6-to-end-dt4": (DT4, INNER[6], "upper-layer", 4, 40),
     "ipv4-to-end-dt6": (DT6, srh([DT6], 0) / INNER[4], "upper-layer", 4, 64),
     "routing-type-0": (

@@ -220,3 +220,14 @@ def test_traceroute_goes_on_past_silence_up_to_its_limit(net):
     options = "--segments fc00:0:9:: --traceroute --count 2 --max-hops 3 --timeout 0.1"
     text = ping(net.client, f"{SERVER} {options}", status=1)
     assert text.splitlines()[2:] == [" 2  *  *", " 3  *  *"]
+
+
+@pytest.mark.parametrize(
+    ("sid", "options", "before"),
+    [(END1, "", []), (END2, "", [R1, P]), (DT6, "-U", [R1, P]), (PSP, "-I", [R1, P])],
+)
+def test_the_real_traceroute_ends_at_a_sid(net, sid, options, before):
+    """RFC 9259. A mark such as `!H` would say that the SID was not reached."""
+    output = net.client.run(f"traceroute -6 -n -q 1 -N 1 -m 5 -w {scaled(2)} {options} {sid}")
+    hops = [f"{hop:2}  {address}  T ms" for hop, address in enumerate([*before, sid], 1)]
+    assert without_times(output)[1:] == hops

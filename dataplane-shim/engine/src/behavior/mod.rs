@@ -187,7 +187,8 @@ impl Visit<'_, '_, '_> {
         Ok(())
     }
 
-    /// RFC 8986, section 4.1.1: besides what the behaviour decapsulates, only ping is allowed.
+    /// RFC 8986, section 4.1.1: besides what the behaviour decapsulates, only ping and
+    /// traceroute are answered.
     #[inline]
     fn upper_layer(&mut self, protocol: u8, offset: usize) -> Result<(), Fault> {
         if let Some(family) = Family::of_protocol(protocol)
@@ -207,6 +208,12 @@ impl Visit<'_, '_, '_> {
             Ok(())
         } else if protocol == protocol::ICMPV6 && self.is_echo_request(offset) {
             Ok(self.answer_echo(offset)?)
+        } else if protocol == protocol::UDP {
+            // It ends a traceroute (RFC 9259).
+            Err(Fault::new(
+                DropReason::UpperLayer,
+                IcmpError::PortUnreachable,
+            ))
         } else {
             Err(parameter_problem(
                 DropReason::UpperLayer,

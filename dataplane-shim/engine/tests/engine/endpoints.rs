@@ -94,7 +94,22 @@ fn an_srh_that_runs_past_the_packet_is_truncated() {
 fn end_as_the_last_segment_refuses_the_upper_layer() {
     let header = from_core(END);
     assert_refused(&header.tunnel(0, &[END], &inner()), Why::UpperLayer, 4, 64);
-    assert_refused(&header.small(), Why::UpperLayer, 4, 40);
+    assert_refused(&header.carry(TCP, &data(20)), Why::UpperLayer, 4, 40);
+}
+
+/// RFC 9259, and RFC 4443, sections 2.2 and 3.1.
+#[test]
+fn a_udp_probe_that_ends_at_a_sid_gets_port_unreachable_from_it() {
+    for sid in [END, DT4, DT46] {
+        let header = from_core(sid).hops(1);
+        let behind_srh = [srh(UDP, 0, &[NEXT, sid]), header.small().split_off(40)].concat();
+        for probe in [header.small(), header.carry(ROUTING, &behind_srh)] {
+            let outcome = Router::new().receive(CORE, &probe);
+            let error = outcome.dropped(Why::UpperLayer).error_on(CORE);
+            assert_eq!((error.from, error.says), (address(sid), (1, 4, 0)));
+            assert_eq!(error.quote, probe);
+        }
+    }
 }
 
 #[test]
@@ -149,7 +164,12 @@ fn decapsulation_refuses_other_payloads() {
         let packet = from_core(sid).tunnel(0, &[sid], &inner.small());
         assert_refused(&packet, Why::UpperLayer, 4, 64);
     }
-    assert_refused(&from_core(DT46).small(), Why::UpperLayer, 4, 40);
+    assert_refused(
+        &from_core(DT46).carry(TCP, &data(20)),
+        Why::UpperLayer,
+        4,
+        40,
+    );
 }
 
 #[test]
