@@ -1,7 +1,8 @@
 //! The device that most SIDs and the default VRF's SRv6 routes name.
 //!
 //! Every route needs a device, though these send nothing through theirs. A real one would take the
-//! routes with it when it goes down, and `lo` would turn them into reject routes.
+//! routes with it when it goes down, and `lo` would turn them into reject routes. For the
+//! exception, see [`super::return_links`].
 
 use netlink_packet_core::NLM_F_CREATE;
 use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage};

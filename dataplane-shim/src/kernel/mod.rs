@@ -10,6 +10,7 @@ mod dx4_neighbors;
 mod edge;
 mod legs;
 mod nexthops;
+mod return_links;
 mod routes;
 pub(crate) mod rules;
 mod seg6_settings;
@@ -62,6 +63,7 @@ pub struct Kernel {
     installers: BTreeMap<VrfName, (Place, Installer)>,
     /// The ifindex of srv6d's own device, once something has needed it.
     anchor: Option<u32>,
+    return_links: return_links::ReturnLinks,
     /// Until the sweep.
     keep_leftovers: bool,
     /// For the counters.
@@ -88,6 +90,7 @@ impl Kernel {
             nexthops: BTreeMap::new(),
             installers: BTreeMap::new(),
             anchor: None,
+            return_links: return_links::ReturnLinks::default(),
             keep_leftovers: true,
             connection: Connection::open(libc::NETLINK_ROUTE).cannot("open a netlink socket")?,
         })
@@ -169,6 +172,9 @@ impl Kernel {
 
     /// Tells the kernel all that has changed, each thing after what it depends on.
     fn commit(&mut self, host: &Host) {
+        if self.return_links.follow(host, &self.wanted) {
+            self.refresh_groups(host, |group| group.vrf.is_default());
+        }
         for id in self.wanted.gateway_groups.clone() {
             self.refresh_group(host, id);
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::nexthops::Nexthops;
 use super::settings::Part;
 use super::sysctls::Need;
-use super::{Kernel, legs};
+use super::{Kernel, legs, return_links};
 use crate::guard::Policy;
 use crate::host::NamespaceId;
 use crate::installer::Target;
@@ -84,7 +84,10 @@ impl Kernel {
         let was_dropping = self.dropping.remove(&id);
         let (group, drops) = self.wanted.flatten(host, id)?;
         let group = group.into_owned();
-        let mut paths = usable_paths(&group, |via| self.leg(host, &group.vrf, via));
+        let mut paths = usable_paths(&group, |via| {
+            let leg = self.leg(host, &group.vrf, via)?;
+            Ok(self.return_links.copies(&group.vrf, via, leg))
+        });
         let is_here = host
             .place(&group.vrf)
             .is_ok_and(|it| it.namespace == host.own().id());
@@ -97,7 +100,7 @@ impl Kernel {
                 self.flipped.insert(id);
             }
             self.dropping.insert(id, why.clone());
-            paths = Ok(vec![(Leg::device(dummy), NonZeroU16::MIN)]);
+            paths = Ok(vec![(vec![Leg::device(dummy)], NonZeroU16::MIN)]);
         }
         Some(paths.and_then(|paths| {
             let (place, namespace) = host.locate(&group.vrf)?;
@@ -115,7 +118,7 @@ impl Kernel {
             if paths.len() > 1 && place.namespace == host.own().id() {
                 self.settings.sysctls.need(Need::HashFlows);
             }
-            Ok((place.namespace, legs::weigh(paths)))
+            Ok((place.namespace, legs::weigh(return_links::share(paths))))
         }))
     }
 
