@@ -2,7 +2,9 @@
 #![allow(clippy::unwrap_used)]
 
 use std::fs;
+use std::os::unix::net::UnixListener;
 use std::process::{Command, Output};
+use std::sync::mpsc;
 
 const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/srv6d.toml");
 
@@ -54,6 +56,26 @@ fn a_missing_file_and_a_missing_daemon_get_plain_messages() {
     assert!(failure(&["check", "--config", absent]).contains("absent: cannot read the file"));
     assert!(failure(&["show", "sids", "--socket", absent]).contains("srv6d is not running"));
     assert!(failure(&["reload", "--socket", absent]).contains("srv6d is not running"));
+}
+
+/// Whether the hang-up is seen before the call is sent is a race, so it takes many tries.
+#[test]
+fn a_command_does_not_call_a_daemon_again_that_has_hung_up() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("socket");
+    let listener = UnixListener::bind(&path).unwrap();
+    let (count, connections) = mpsc::channel();
+    std::thread::spawn(move || {
+        for connection in listener.incoming() {
+            count.send(()).unwrap();
+            drop(connection);
+        }
+    });
+    for _ in 0..200 {
+        let why = failure(&["show", "status", "--socket", path.to_str().unwrap()]);
+        assert!(why.contains("closed the connection"), "{why}");
+        assert_eq!(connections.try_iter().count(), 1);
+    }
 }
 
 #[test]

@@ -1,14 +1,19 @@
 //! The commands' side of the socket. Its calls block.
 
 use std::error::Error;
+use std::future::{Ready, ready};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::task::Poll;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use hyper_util::rt::TokioIo;
+use tokio::net::UnixStream;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
-use tonic::transport::{Channel, Endpoint};
+use tonic::codegen::Service;
+use tonic::transport::{Channel, Endpoint, Uri};
 use tonic::{Response, Status, Streaming};
 
 use super::convert::from_message;
@@ -35,7 +40,30 @@ impl std::fmt::Display for NotRunning {
 
 impl Error for NotRunning {}
 
+/// Gives the channel its one connection. After a hang-up the channel would by itself connect again
+/// without a word, and wait in the backlog of a daemon that has stopped accepting.
+struct ConnectOnce(Option<UnixStream>);
+
+impl Service<Uri> for ConnectOnce {
+    type Response = TokioIo<UnixStream>;
+    type Error = io::Error;
+    type Future = Ready<io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut std::task::Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        let stream = self.0.take().map(TokioIo::new);
+        ready(stream.ok_or(ErrorKind::ConnectionReset.into()))
+    }
+}
+
 pub struct Client {
+    /// How long a call may take.
+    pub patience: Duration,
+    /// The daemon's, unless it is in a PID namespace that cannot be seen from here.
+    pub pid: Option<i32>,
     socket: PathBuf,
     channel: Channel,
     runtime: Runtime,
@@ -63,26 +91,25 @@ impl Client {
             .enable_all()
             .build()?;
         let path = socket.display();
-        let endpoint = Endpoint::from_shared(format!("unix://{path}"))?;
-        let channel = runtime.block_on(endpoint.connect()).map_err(|error| {
-            let error = anyhow::Error::from(error);
-            let cause = error.root_cause();
-            match cause.downcast_ref::<io::Error>().map(io::Error::kind) {
-                Some(ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
-                    NotRunning(socket.to_owned()).into()
-                }
-                Some(ErrorKind::PermissionDenied) => {
-                    anyhow!(
-                        "no permission to open {path}: run this as root, or in the socket's group"
-                    )
-                }
-                Some(ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) => hung_up(socket),
-                _ => anyhow!("cannot connect to {path}: {cause}"),
+        let stream = runtime.block_on(UnixStream::connect(socket));
+        let stream = stream.map_err(|error| match error.kind() {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+                NotRunning(socket.to_owned()).into()
             }
+            ErrorKind::PermissionDenied => {
+                anyhow!("no permission to open {path}: run this as root, or in the socket's group")
+            }
+            ErrorKind::WouldBlock => anyhow!("srv6d on {path} is not accepting connections"),
+            _ => anyhow!("cannot connect to {path}: {error}"),
         })?;
-        let socket = socket.to_owned();
+        let pid = stream.peer_cred()?.pid().filter(|pid| *pid > 0);
+        let endpoint = Endpoint::from_static("http://localhost");
+        let channel = runtime.block_on(endpoint.connect_with_connector(ConnectOnce(Some(stream))));
+        let channel = channel.map_err(|_| hung_up(socket))?;
         Ok(Self {
-            socket,
+            patience: PATIENCE,
+            pid,
+            socket: socket.to_owned(),
             channel,
             runtime,
         })
@@ -93,9 +120,9 @@ impl Client {
         call: impl AsyncFnOnce(Stub) -> Result<Response<T>, Status>,
     ) -> anyhow::Result<T> {
         let stub = Stub::new(self.channel.clone()).max_decoding_message_size(usize::MAX);
-        let answer =
-            (self.runtime).block_on(async { tokio::time::timeout(PATIENCE, call(stub)).await });
-        let (path, seconds) = (self.socket.display(), PATIENCE.as_secs());
+        let answer = (self.runtime)
+            .block_on(async { tokio::time::timeout(self.patience, call(stub)).await });
+        let (path, seconds) = (self.socket.display(), self.patience.as_secs());
         let answer = (answer.ok())
             .with_context(|| format!("srv6d on {path} has not answered in {seconds} seconds"))?;
         answer
@@ -211,7 +238,7 @@ pub fn plain(status: Status) -> anyhow::Error {
 
 fn hung_up(socket: &Path) -> anyhow::Error {
     anyhow!(
-        "srv6d on {} closed the connection: it has stopped, has too many clients, \
+        "srv6d on {} closed the connection: it has stopped, has too many clients or open files, \
          or is an older release that needs a restart",
         socket.display()
     )

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 use std::path::Path;
+use std::time::Duration;
 
 use dataplane_shim::{
     Behavior, Capabilities, Host, InterfaceName, Kernel, SegmentList, Via, VrfName,
@@ -19,18 +20,24 @@ use crate::daemon::check_kernel;
 use crate::locator::{self, Locator};
 use crate::report;
 
+/// A monitoring system, or a person in trouble, should not wait as long as `show` does.
+const PATIENCE: Duration = Duration::from_secs(15);
+
 pub struct Daemon {
+    pub pid: Option<i32>,
     pub status: report::Status,
 }
 
 impl Daemon {
     /// `None` if it is not running.
     pub fn ask(socket: &Path) -> anyhow::Result<Option<Self>> {
-        match Client::connect(socket).and_then(|client| client.status()) {
-            Ok(status) => Ok(Some(Self { status })),
-            Err(error) if error.is::<NotRunning>() => Ok(None),
-            Err(error) => Err(error),
-        }
+        let mut client = match Client::connect(socket) {
+            Err(error) if error.is::<NotRunning>() => return Ok(None),
+            client => client?,
+        };
+        client.patience = PATIENCE;
+        let (pid, status) = (client.pid, client.status()?);
+        Ok(Some(Self { pid, status }))
     }
 }
 
