@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from topotests.kernel_backend.test_sids import pin_program
 from topotests.lib import Lab, Machine, binary, wait_for
 from topotests.lib.paths import CHECKOUT
 from topotests.packages.topology import CONFIG, UNIT
@@ -31,6 +32,7 @@ to = "10.2.0.0/24"
 segments = ["fc00:0:2:d46::"]
 hmac-key = 1
 """
+END_BPF = '[[sid]]\naddress = "fc00:0:1:f0::"\nbehavior = "End.BPF"\nprogram = "/sys/fs/bpf/pass"\n'
 # As docs/install.md suggests. dpkg would take a long time in the guest.
 INSTALL = f"""
 mkdir -p /etc/srv6d /etc/systemd/system/{UNIT}.d
@@ -62,3 +64,11 @@ def test_it_installs_sids_keys_and_sysctls_and_encapsulates():
             red.pings("10.2.0.2")
             sid = bytes.fromhex("fc00 0000 0002 0d46") + bytes(8)
             wait_for("an SRv6 packet", lambda: any(it[38:54] == sid for it in capture.frames()))
+
+            # End.BPF needs the unit as it is shipped.
+            machine.run("mount -t bpf bpf /sys/fs/bpf")
+            pin_program(machine.path("/sys/fs/bpf/pass"), 0)
+            machine.path(CONFIG).write_text(SETTINGS + END_BPF)
+            machine.path(f"/etc/systemd/system/{UNIT}.d/override.conf").unlink()
+            machine.run(["sh", "-c", f"systemctl daemon-reload && systemctl restart {UNIT}"])
+            assert "End.BPF" in pe1.run("ip -6 route show fc00:0:1:f0::")

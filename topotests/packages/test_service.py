@@ -87,6 +87,16 @@ def test_the_sandbox_refuses_the_daemon_nothing_that_it_tries(lab, pe1):
     assert [message for priority, message in records(pe1) if priority <= 4] == []
 
 
+def test_af_xdp_forwards_even_where_little_memory_may_be_locked(lab, pe1):
+    with overridden(pe1, "LimitMEMLOCK=64K"):
+        pe1.path(CONFIG).write_text(SETTINGS.replace("[fastpath]", '[fastpath]\nio = "af-xdp"'))
+        pe1.run(f"systemctl start {UNIT}")
+        ports = [{"name": name, "io": "af-xdp, copy"} for name in ("core0", "red/cust0")]
+        wait_for_json("AF_XDP", lambda: show(pe1, "status")["interfaces"], ports, timeout=15)
+        check_forwarding(lab)
+        assert [message for priority, message in records(pe1) if priority <= 4] == []
+
+
 def test_a_start_returns_only_when_the_daemon_answers(pe1):
     status = pe1.run(["sh", "-c", f"systemctl restart {UNIT} && srv6d show status --json"])
     assert json.loads(status)["dataplane"] == "fastpath"
