@@ -3,6 +3,7 @@
 //! A [`Router`] is looked at once. Each check reads it, asks what else it needs, and returns
 //! [`Finding`]s. Nothing here changes anything.
 
+mod ce_routes;
 mod finding;
 mod firewall;
 mod fix;
@@ -114,7 +115,12 @@ const CHECKS: [(Check, Run); 10] = [
     (Check::VrfStrictMode, sysctls::strict_mode),
     (Check::RpFilter, reverse_path::check),
     (Check::Mtu, mtu::check),
-    (Check::Frr, frr::check),
+    (Check::Frr, |router| {
+        Ok(frr::check(router)?
+            .into_iter()
+            .chain(ce_routes::check(router))
+            .collect())
+    }),
     (Check::Locators, locators::check),
     (Check::Firewall, firewall::check),
 ];
