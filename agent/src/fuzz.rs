@@ -8,7 +8,7 @@ use crate::cli::{ping, trace};
 use crate::config::{self, Config};
 use crate::intent::Kind;
 use crate::resolver::Resolver;
-use crate::state::{self, Functions};
+use crate::state::Functions;
 pub use crate::vtysh::fuzz::{lines as vty, seeds as vty_seeds};
 use crate::{intent, saved, vtysh};
 
@@ -74,7 +74,7 @@ pub fn configuration_seeds() -> Vec<Vec<u8>> {
 
 /// Reads the input as each file of `state-dir`. Returns whether it is any of them.
 pub fn state_files(bytes: &[u8]) -> bool {
-    let sids = state::decode(bytes);
+    let sids = crate::store::decode::<Functions>(bytes);
     let sids = sids.map(|saved| resolve(intent::fuzz::FILE.config.clone(), saved));
     sids.is_ok()
         | intent::fuzz::stored(bytes)
@@ -106,7 +106,9 @@ pub fn state_file_seeds() -> Vec<Vec<u8>> {
     ];
     let objects = configuration_seeds().into_iter().filter_map(stored);
     let fixtures = fixtures.map(Vec::from).into_iter();
+    let checked = fixtures.clone().map(|it| crate::store::checksum::add(&it));
     fixtures
+        .chain(checked)
         .chain(saved::fuzz::seeds())
         .chain(objects)
         .collect()

@@ -18,6 +18,7 @@ mod files;
 pub mod fuzz;
 mod intent;
 mod locator;
+mod lock;
 mod logging;
 mod lookup;
 mod metrics;
@@ -28,6 +29,7 @@ mod resolver;
 mod routing;
 mod saved;
 mod state;
+mod store;
 mod vtysh;
 
 pub use cli::main;

@@ -76,6 +76,17 @@ def test_an_upgrade_keeps_the_file_and_restarts_the_daemon_only_if_that_is_safe(
     assert show(machine, "status")["ready"]
 
 
+def test_going_back_to_the_first_release_leaves_vtyshs_policies_as_it_wrote_them(machine):
+    first = (CHECKOUT / "agent/src/vtysh/format-1.json").read_text()
+    machine.path("/var/lib/srv6d").mkdir()
+    files = [machine.path(f"/var/lib/srv6d/vtysh{it}.json") for it in ("", ".copy")]
+    files[0].write_text(first)
+    start(machine)
+    for version, is_as_it_was in ("0.2.0", False), ("0.1.0", True):
+        machine.run(f"/var/lib/dpkg/info/srv6d.prerm upgrade {version}")
+        assert [file.read_text() == first for file in files] == [is_as_it_was] * 2
+
+
 def test_a_removal_leaves_only_the_file_and_the_state_and_a_purge_not_even_those(machine):
     start(machine)
     machine.run("dpkg --remove srv6d")

@@ -374,7 +374,9 @@ def test_a_damaged_store_stops_the_start_and_a_clash_with_the_file_does_not(pe1)
     assert f"{STORE} is damaged" in refused.stderr
     assert store.read_text() == whole[:-9]
 
-    store.write_text(whole.replace('"gold"', '"own"'))
+    edited = json.loads(whole.replace('"gold"', '"own"'))
+    del edited["crc32c"]
+    store.write_text(json.dumps(edited))
     pe1.srv6d.start(wait=False)
     pe1.srv6d.process.wait_for_log("set aside")
     pe1.wait_for_srv6d()

@@ -1,33 +1,12 @@
 //! The choice of a data plane, and the removal of what the kernel back end leaves.
 
-use std::fs::{File, TryLockError};
-
 use anyhow::{Context, bail};
 use dataplane_shim::{
     Capabilities, Dataplane, FastPath, FastPathConfig, Host, Kernel, Via, VrfName,
 };
 
 use crate::config::{Config, DataplaneChoice, Policy, Steering};
-
-/// Keeps a second srv6d out of this network namespace, whatever its `state-dir`. Each would take
-/// the other's routes for its own leftovers.
-pub struct NamespaceLock {
-    _namespace: File,
-}
-
-impl NamespaceLock {
-    pub fn take() -> anyhow::Result<Self> {
-        const PATH: &str = "/proc/self/ns/net";
-        let file = File::open(PATH).with_context(|| format!("cannot open {PATH}"))?;
-        match file.try_lock() {
-            Ok(()) => Ok(Self { _namespace: file }),
-            Err(TryLockError::WouldBlock) => {
-                bail!("another srv6d is running in this network namespace")
-            }
-            Err(TryLockError::Error(error)) => bail!("cannot lock {PATH}: {error}"),
-        }
-    }
-}
+pub use crate::lock::NamespaceLock;
 
 /// `host` must have read the kernel once.
 pub fn start(
@@ -170,6 +149,7 @@ pub fn clean(config: &Config) -> anyhow::Result<()> {
     let mut builder = tokio::runtime::Builder::new_current_thread();
     let runtime = builder.enable_all().build()?;
     runtime.block_on(async {
+        let _lock = NamespaceLock::take().context("nothing was removed")?;
         let mut host = Host::open(config.vrfs())?;
         host.changes().await;
         FastPath::remove_all(&host);

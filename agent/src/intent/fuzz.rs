@@ -4,7 +4,7 @@
 use std::sync::LazyLock;
 
 use super::layers::Layers;
-use super::{File, Object, store};
+use super::{File, Object, Stored};
 use crate::report::Origin;
 use crate::state::Functions;
 
@@ -26,5 +26,6 @@ pub fn lay(objects: Vec<Object>) -> Vec<String> {
 }
 
 pub fn stored(bytes: &[u8]) -> bool {
-    store::decode(bytes).map(|it| lay(it.objects)).is_ok()
+    let stored = crate::store::decode::<Stored>(bytes);
+    stored.map(|it| lay(it.objects)).is_ok()
 }

@@ -22,11 +22,12 @@ pub use self::difference::Difference;
 use self::difference::{Action, Outline, tally};
 use self::layers::{Layers, label};
 pub use self::object::{Key, Kind, Object};
-use self::store::Store;
+pub use self::store::Stored;
 use crate::config::Config;
 pub use crate::config::overlay::File;
 use crate::config::overlay::MAX_LISTED;
 use crate::report::Origin;
+use crate::store::Store;
 
 /// The most objects of the API and vtysh together. Each change reads and stores them all.
 pub const MAX_OBJECTS: usize = 100_000;
@@ -107,7 +108,7 @@ pub struct Intent {
     file: Arc<File>,
     layers: Layers,
     revision: u64,
-    store: Store,
+    store: Store<Stored>,
 }
 
 impl Intent {
@@ -115,7 +116,7 @@ impl Intent {
     /// aside: a daemon that did not start could not be told to delete it.
     pub fn open(path: PathBuf, file: File, vtysh: Vec<Object>) -> anyhow::Result<(Self, Config)> {
         let store = Store::new(&file.config.startup.state_dir);
-        let stored = store.load()?;
+        let stored: Stored = store.load()?;
         let mut layers = Layers::default();
         for (origin, objects) in [(Origin::Api, stored.objects), (Origin::Vtysh, vtysh)] {
             objects.into_iter().for_each(|it| layers.insert(origin, it));
@@ -215,7 +216,8 @@ impl Intent {
     pub fn commit(&mut self, plan: Plan) -> Result<(Config, Outcome), Refusal> {
         let revision = plan.outcome.revision;
         if revision != self.revision {
-            let saved = self.store.save(revision, plan.layers.of(Origin::Api));
+            let contents = store::contents(revision, plan.layers.of(Origin::Api));
+            let saved = self.store.save(&contents);
             saved.map_err(|why| Cause::Storage.because(format!("{why}; nothing was changed")))?;
         }
         (self.file, self.layers, self.revision) = (plan.file, plan.layers, revision);

@@ -273,27 +273,12 @@ fn format_1_is_read_and_written() {
     let router = Router::new("");
     edit(&mut router.intent(), put(format_1_objects())).unwrap();
     for copy in COPIES {
-        assert_eq!(fs::read_to_string(router.path(copy)).unwrap(), FORMAT_1);
+        let written = fs::read(router.path(copy)).unwrap();
+        assert_eq!(written, crate::store::checksum::add(FORMAT_1.as_bytes()));
     }
     let intent = router.intent();
     assert_eq!(intent.revision(), 1);
     assert!(intent.objects().map(|it| it.1).eq(&format_1_objects()));
-}
-
-#[test]
-fn either_copy_cut_short_anywhere_loses_nothing_and_is_mended() {
-    let router = Router::new("");
-    for (cut, whole) in [(0, 1), (1, 0)] {
-        for length in (0..FORMAT_1.trim_end().len()).step_by(13) {
-            fs::write(router.path(COPIES[whole]), FORMAT_1).unwrap();
-            fs::write(router.path(COPIES[cut]), &FORMAT_1[..length]).unwrap();
-            assert_eq!(names(&router.intent()).len(), 2);
-            assert_eq!(
-                fs::read_to_string(router.path(COPIES[cut])).unwrap(),
-                FORMAT_1
-            );
-        }
-    }
 }
 
 #[test]

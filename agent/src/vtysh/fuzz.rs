@@ -6,6 +6,7 @@ use zapi::vty::Reply;
 use super::session::{Request, Session};
 use super::typed::Typed;
 use super::{running, show, store};
+use crate::store::{decode, encode};
 
 pub const FORMAT_1: &str = include_str!("format-1.json");
 
@@ -41,8 +42,8 @@ fn check(typed: &Typed) {
         assert_eq!(again.line(line), Reply::done(), "{line}");
     }
     assert_eq!(again.typed, *typed);
-    let stored = store::encode(typed).unwrap();
-    assert_eq!(store::decode(stored.as_bytes()).as_ref(), Ok(typed));
+    let stored = encode(&store::contents(typed)).unwrap();
+    assert_eq!(decode(&stored).as_ref(), Ok(typed));
     assert_eq!(
         crate::intent::fuzz::lay(running::objects(typed).unwrap()),
         [""; 0]
@@ -61,7 +62,7 @@ pub fn lines(lines: impl IntoIterator<Item = impl AsRef<str>>) -> bool {
 
 /// With a NUL after each line.
 pub fn seeds() -> Vec<Vec<u8>> {
-    let whole = show::configuration(&store::decode(FORMAT_1.as_bytes()).unwrap());
+    let whole = show::configuration(&decode(FORMAT_1.as_bytes()).unwrap());
     let endings = [
         "do show sr-te policy detail | include gold.*[0-9]+\nwrite terminal\nwrite\necho PING\n",
         "seg\nt\np c 7 e 192.0.2.1\nc p 1 n a e s north\nno name\nno c p 2\nbinding-sid 16\nend\n",
@@ -72,5 +73,5 @@ pub fn seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn stored(bytes: &[u8]) -> bool {
-    store::decode(bytes).inspect(check).is_ok()
+    decode(bytes).inspect(check).is_ok()
 }

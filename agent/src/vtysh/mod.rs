@@ -15,7 +15,6 @@ mod tests;
 mod typed;
 
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,10 +25,12 @@ use zapi::vty::{Connection, Reply, Slot, SlotError};
 use self::grammar::Show;
 use self::running::{Draft, Running};
 use self::session::{Request, Session};
-use self::typed::{Edit, Typed};
+use self::typed::Edit;
+pub use self::typed::Typed;
 use crate::config::Startup;
 use crate::daemon::Handle;
 use crate::intent::Object;
+use crate::store::Store;
 
 /// The daemon whose socket and commands srv6d takes.
 pub const DAEMON: &str = "pathd";
@@ -39,7 +40,7 @@ const CLAIM_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Server {
     slot: Slot,
-    file: PathBuf,
+    store: Store<Typed>,
     typed: Typed,
 }
 
@@ -49,12 +50,12 @@ impl Server {
         let Some(frr) = startup.frr.as_ref().filter(|_| startup.vtysh) else {
             return Ok(None);
         };
-        let file = startup.state_dir.join(store::FILE_NAME);
-        let typed = store::load(&file)?;
+        let store = Store::new(&startup.state_dir);
+        let typed = store.load()?;
         let group = nix::unistd::Group::from_name("frrvty").ok().flatten();
         Ok(Some(Self {
             slot: Slot::new(&frr.run_dir, DAEMON, group.map(|it| it.gid.as_raw())),
-            file,
+            store,
             typed,
         }))
     }
@@ -66,7 +67,7 @@ impl Server {
 
     /// Answers vtysh whenever the socket is free. Dropping the future ends every session.
     pub async fn serve(self, daemon: Handle) {
-        let running = Arc::new(Running::new(self.typed, self.file, daemon));
+        let running = Arc::new(Running::new(self.typed, self.store, daemon));
         let (mut slot, mut logged) = (self.slot, String::new());
         let mut sessions = JoinSet::new();
         let mut claims = tokio::time::interval(CLAIM_INTERVAL);

@@ -1,6 +1,6 @@
 //! The configuration that all sessions share, and the way from an edit to the daemon and the disk.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use tokio::sync::Mutex;
 
@@ -9,6 +9,7 @@ use super::typed::{Edit, Key, Typed};
 use crate::daemon::Handle;
 use crate::intent::{Kind, Object};
 use crate::report;
+use crate::store::Store;
 
 /// Enough to type the most that fits, and all of it again.
 const MOST_EDITS: usize = 1 << 19;
@@ -71,22 +72,22 @@ impl Draft {
 pub struct Running {
     /// Held from the start of a change to its end, so that changes take turns.
     typed: Mutex<Typed>,
-    file: PathBuf,
+    store: Store<Typed>,
     daemon: Handle,
 }
 
 impl Running {
-    pub fn new(typed: Typed, file: PathBuf, daemon: Handle) -> Self {
+    pub fn new(typed: Typed, store: Store<Typed>, daemon: Handle) -> Self {
         let typed = Mutex::new(typed);
         Self {
             typed,
-            file,
+            store,
             daemon,
         }
     }
 
     pub fn file(&self) -> &Path {
-        &self.file
+        self.store.file()
     }
 
     pub async fn typed(&self) -> Typed {
@@ -97,7 +98,7 @@ impl Running {
     pub async fn state(&self) -> Result<(Typed, Vec<report::Policy>), String> {
         let typed = self.typed.lock().await;
         let summary = self.daemon.summary().await.map_err(|it| it.to_string())?;
-        Ok((typed.clone(), summary.policies))
+        Ok((typed.clone(), summary.policies.clone()))
     }
 
     pub async fn draft(&self) -> Result<Draft, String> {
@@ -131,6 +132,6 @@ impl Running {
     }
 
     fn save(&self, typed: &Typed) -> Result<(), String> {
-        tokio::task::block_in_place(|| store::save(&self.file, typed))
+        tokio::task::block_in_place(|| self.store.save(&store::contents(typed)))
     }
 }

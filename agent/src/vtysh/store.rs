@@ -2,23 +2,12 @@
 //! itself starts, so srv6d has to remember its part.
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
 use std::net::{IpAddr, Ipv6Addr};
-use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::typed::{Candidate, Edit, Key, Typed};
-
-pub const FILE_NAME: &str = "vtysh.json";
-const FORMAT: u64 = 1;
-/// Twice what the most that can be typed takes.
-const LARGEST_FILE: u64 = 32 << 20;
-
-#[derive(Deserialize)]
-struct Header {
-    format: u64,
-}
+use crate::store::{Document, FORMAT};
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -44,19 +33,7 @@ struct StoredCandidate {
     segment_list: String,
 }
 
-pub fn load(file: &Path) -> anyhow::Result<Typed> {
-    let advice = "delete the file and load frr.conf again with `vtysh -b`";
-    crate::state::load(file, LARGEST_FILE, decode, advice)
-}
-
-/// When this returns `Ok`, `typed` survives a loss of power. Else the old contents do.
-pub fn save(file: &Path, typed: &Typed) -> Result<(), String> {
-    (encode(typed).map_err(Into::into))
-        .and_then(|text| crate::state::replace(file, text.as_bytes()))
-        .map_err(|error| format!("cannot write {}: {error}", file.display()))
-}
-
-pub(super) fn encode(typed: &Typed) -> serde_json::Result<String> {
+pub(super) fn contents(typed: &Typed) -> impl Serialize {
     let candidate = |(preference, Candidate { name, list })| {
         let segment_list = list;
         (preference, StoredCandidate { name, segment_list })
@@ -68,26 +45,28 @@ pub(super) fn encode(typed: &Typed) -> serde_json::Result<String> {
         name: policy.name,
         candidate_paths: policy.candidates.into_iter().map(candidate).collect(),
     });
-    let contents = Contents {
+    Contents {
         format: FORMAT,
         segment_lists: lists,
         policies: policies.collect(),
-    };
-    Ok(serde_json::to_string_pretty(&contents)? + "\n")
+    }
+}
+
+impl Document for Typed {
+    const NAME: &str = "vtysh.json";
+    /// Twice what the most that can be typed takes.
+    const LIMIT: u64 = 32 << 20;
+    const ADVICE: &str = "delete the file and load frr.conf again with `vtysh -b`";
+
+    fn parse(json: &[u8]) -> Result<Self, String> {
+        retype(serde_json::from_slice(json).map_err(|why| why.to_string())?)
+    }
 }
 
 /// The file is typed in again, so that it is held to the same rules.
-pub(super) fn decode(bytes: &[u8]) -> Result<Typed, String> {
-    let damaged = |why: &dyn Display| format!("is damaged ({why}); restore it");
-    let Header { format } = serde_json::from_slice(bytes).map_err(|error| damaged(&error))?;
-    if format != FORMAT {
-        return Err(format!(
-            "has format {format}, which is not this release's {FORMAT}; run the one that wrote it"
-        ));
-    }
-    let contents: Contents = serde_json::from_slice(bytes).map_err(|error| damaged(&error))?;
+fn retype(contents: Contents) -> Result<Typed, String> {
     let mut typed = Typed::default();
-    let mut apply = |edit| typed.apply(edit).map_err(|why| damaged(&why));
+    let mut apply = |edit| typed.apply(edit);
     for (name, segments) in contents.segment_lists {
         apply(Edit::AddList(name.clone()))?;
         for (index, sid) in segments {

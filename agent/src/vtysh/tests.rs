@@ -8,6 +8,7 @@ use super::fuzz::{self, FORMAT_1, Terminal};
 use super::running::Draft;
 use super::typed::{Edit, MAX_CANDIDATES, MAX_LISTS, MAX_POLICIES, Typed};
 use super::{show, store};
+use crate::store::{checksum, decode, encode};
 
 const GOLD: &str = "\
 segment-routing
@@ -161,13 +162,14 @@ fn a_refused_block_of_a_file_takes_its_own_lines_and_exits_with_it() {
 #[test]
 fn format_1_is_read_and_written() {
     let typed = Terminal::after(GOLD).typed;
-    assert_eq!(store::encode(&typed).unwrap(), FORMAT_1);
-    assert_eq!(store::decode(FORMAT_1.as_bytes()), Ok(typed));
+    let written = encode(&store::contents(&typed)).unwrap();
+    assert_eq!(written, checksum::add(FORMAT_1.as_bytes()));
+    assert_eq!(decode(FORMAT_1.as_bytes()), Ok(typed));
 }
 
 #[test]
 fn a_file_that_is_cut_short_invalid_or_newer_is_refused() {
-    let why = |text: &str| store::decode(text.as_bytes()).unwrap_err();
+    let why = |text: &str| decode::<Typed>(text.as_bytes()).unwrap_err().to_string();
     for length in 0..FORMAT_1.trim_end().len() {
         assert!(why(&FORMAT_1[..length]).starts_with("is damaged"));
     }
