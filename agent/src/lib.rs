@@ -9,6 +9,7 @@
 mod api;
 mod bgp;
 mod cli;
+mod coalesced;
 mod config;
 mod csid;
 mod daemon;
@@ -17,6 +18,7 @@ mod files;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod intent;
+mod listener;
 mod locator;
 mod lock;
 mod logging;
@@ -28,6 +30,7 @@ mod report;
 mod resolver;
 mod routing;
 mod saved;
+mod slots;
 mod state;
 mod store;
 mod vtysh;

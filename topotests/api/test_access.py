@@ -90,7 +90,12 @@ def test_tcp_is_served_only_when_configured_and_only_to_certified_clients(pe1):
     assert "UNAVAILABLE" in list_as("stranger").stderr
     assert "UNAVAILABLE" in pe1.attempt([*target, "list"]).stderr
     assert "UNAVAILABLE" in pe1.attempt([sys.executable, "-c", NO_CERTIFICATE]).stderr
-    assert list_as("client").returncode == 0
+    with ExitStack() as stack:
+        # Strangers who never begin the handshake.
+        for _ in range(64):
+            idle = stack.enter_context(pe1.open_socket(socket.AF_INET, socket.SOCK_STREAM))
+            idle.connect(("127.0.0.1", 9817))
+        assert list_as("client").returncode == 0
 
 
 def test_the_65th_connection_is_closed_and_a_place_comes_free_again(pe1):

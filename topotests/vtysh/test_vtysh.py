@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from topotests.bad_input.users import as_user
 from topotests.lib import Lab, binary, wait_for
 from topotests.lib.frr import DAEMON
 from topotests.lib.srv6d import CONFIG, STATE_DIR
@@ -32,6 +33,13 @@ from .headend import (
 )
 
 HERE = Path(__file__).parent
+PING = """
+import socket, sys
+client = socket.socket(socket.AF_UNIX)
+client.connect(sys.argv[1])
+client.sendall(b"echo PING\\0")
+print(client.recv(100).decode())
+"""
 STORE = f"{STATE_DIR}/vtysh.json"
 BY_NORTH, BY_SOUTH = gold("north", NORTH, SERVICE), gold("south", SOUTH, SERVICE)
 SHOWS = ("show sr-te policy", "show sr-te policy detail", "sh sr-te pol det | include Endpoint")
@@ -332,6 +340,10 @@ def test_an_endless_line_and_one_session_too_many_are_turned_away(pe1):
             client.sendall(b"echo PING\0")
             assert client.recv(100) == b"PING\n\0\0\0\0"
         assert connect(stack).recv(1) == b""
+        # Another user gets a share all the same.
+        other = pe1.node.run([*as_user("frr"), "/usr/bin/python3", "-c", PING, SOCKET])
+        assert other.startswith("PING")
+        assert client.recv(1) == b""
     pe1.wait_for_srv6d()
 
 

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use tokio::sync::mpsc;
+use tokio::time::{Instant, MissedTickBehavior};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 use tonic_health::pb::health_check_response::ServingStatus;
@@ -15,13 +16,22 @@ use crate::daemon::Handle;
 const POLL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
-pub struct Health(pub Handle);
+pub struct Health {
+    daemon: Handle,
+    /// All watchers look in step with this, and so share one answer.
+    epoch: Instant,
+}
 
 impl Health {
+    pub fn new(daemon: Handle) -> Self {
+        let epoch = Instant::now();
+        Self { daemon, epoch }
+    }
+
     async fn of(&self, service: &str) -> HealthCheckResponse {
         let status = match service {
             SERVICE_NAME => ServingStatus::Serving,
-            "" => match self.0.problem().await {
+            "" => match self.daemon.problem().await {
                 Ok(None) => ServingStatus::Serving,
                 _ => ServingStatus::NotServing,
             },
@@ -55,12 +65,14 @@ impl health_server::Health for Health {
         let (out, stream) = mpsc::channel(1);
         tokio::spawn(async move {
             let mut told = None;
+            let mut looks = tokio::time::interval_at(health.epoch, POLL);
+            looks.set_missed_tick_behavior(MissedTickBehavior::Skip);
             while !out.is_closed() {
+                looks.tick().await;
                 let now = health.of(&service).await;
                 if told.replace(now.status) != Some(now.status) {
                     let _ = out.send(Ok(now)).await;
                 }
-                tokio::time::sleep(POLL).await;
             }
         });
         Ok(Response::new(ReceiverStream::new(stream)))

@@ -15,6 +15,7 @@ mod service;
 #[cfg(test)]
 mod tests;
 mod trace;
+mod turns;
 mod watch;
 
 use std::fmt::Display;
@@ -26,7 +27,10 @@ pub use self::trace::{DEFAULT_COUNT, MAX_COUNT};
 
 pub const DEFAULT_SOCKET: &str = "/run/srv6d/api.sock";
 
+/// For the calls that carry objects or a file.
 const MAX_REQUEST: usize = 16 << 20;
+/// For the others, of which `TraceFrame` has the largest.
+const MAX_QUESTION: usize = 128 << 10;
 /// What the items of one response may add up to. gRPC's clients take 4 MiB unless told otherwise.
 const RESPONSE_BUDGET: usize = 3 << 20;
 

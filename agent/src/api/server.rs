@@ -4,28 +4,35 @@ use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use nix::unistd::Group;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, UnixListener, UnixSocket};
+use tokio::net::{UnixListener, UnixSocket};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::service::Routes;
 use tonic::transport::{self, Certificate, Identity, ServerTlsConfig};
 use tonic_health::pb::health_server::HealthServer;
 
-use super::connections::Listener;
+use super::connections::{Listener, Peer};
 use super::health::Health;
-use super::pb::srv6d_server::Srv6dServer;
+use super::pb::srv6d_server::{SERVICE_NAME, Srv6dServer};
 use super::service::Service;
-use super::{MAX_REQUEST, connections, pb};
+use super::{MAX_QUESTION, MAX_REQUEST, connections, pb, turns};
 use crate::config::api::{Api, Tcp};
 use crate::daemon::Handle;
+use crate::listener;
 
 /// Calls at one time on one connection. Further ones wait.
 const MAX_CALLS: u32 = 32;
+/// What a client may send of a call that is not being read. The connection's window has room for
+/// all of those, or the calls that wait for their turn would stall the one that has it.
+const CALL_WINDOW: u32 = 64 << 10;
+/// For health and reflection.
+const MAX_NAME: usize = 4 << 10;
 const MAX_PEM_FILE: u64 = 1 << 20;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How often a TCP client is pinged, so that one which has vanished ends its trace or watch.
@@ -35,15 +42,12 @@ const KEEPALIVE: Duration = Duration::from_secs(30);
 pub struct Server {
     unix: UnixListener,
     path: PathBuf,
-    tcp: Option<(TcpListener, transport::Server)>,
+    tcp: Option<(listener::Listener, transport::Server)>,
 }
 
 impl Server {
-    pub async fn bind(config: &Api) -> anyhow::Result<Self> {
-        let tcp = match &config.tcp {
-            Some(tcp) => Some(listen_with_tls(tcp).await?),
-            None => None,
-        };
+    pub fn bind(config: &Api) -> anyhow::Result<Self> {
+        let tcp = config.tcp.as_ref().map(listen_with_tls).transpose()?;
         let group = config.group.as_deref().map(group_id).transpose()?;
         let path = config.socket.clone();
         remove_stale(&path)?;
@@ -55,15 +59,20 @@ impl Server {
     /// Returns only if it fails.
     pub async fn serve(self, daemon: Handle) -> anyhow::Result<()> {
         let routes = routes(daemon)?;
-        let accept = || async { Ok(self.unix.accept().await?.0) };
+        let accept = || async {
+            let (stream, _) = self.unix.accept().await?;
+            let peer = stream.peer_cred()?;
+            let (user, process) = (peer.uid(), peer.pid());
+            Ok((stream, Peer::Local { user, process }))
+        };
         let unix = run(Listener::Unix, builder(), routes.clone(), accept);
         let Some((listener, builder)) = &self.tcp else {
             return unix.await;
         };
         let accept = || async {
-            let (stream, _) = listener.accept().await?;
+            let (stream, from) = listener.accept().await?;
             let _ = stream.set_nodelay(true);
-            Ok(stream)
+            Ok((stream, Peer::Remote(from.ip())))
         };
         tokio::try_join!(unix, run(Listener::Tcp, builder.clone(), routes, accept)).map(drop)
     }
@@ -77,7 +86,10 @@ impl Drop for Server {
 }
 
 fn builder() -> transport::Server {
-    transport::Server::builder().max_concurrent_streams(MAX_CALLS)
+    transport::Server::builder()
+        .max_concurrent_streams(MAX_CALLS)
+        .initial_stream_window_size(CALL_WINDOW)
+        .initial_connection_window_size(2 * MAX_CALLS * CALL_WINDOW)
 }
 
 fn routes(daemon: Handle) -> anyhow::Result<Routes> {
@@ -86,12 +98,18 @@ fn routes(daemon: Handle) -> anyhow::Result<Routes> {
             .register_encoded_file_descriptor_set(pb::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let service = Srv6dServer::new(Service::new(daemon.clone()));
-    Ok(Routes::new(service.max_decoding_message_size(MAX_REQUEST))
-        .add_service(HealthServer::new(Health(daemon)))
-        .add_service(reflection().build_v1()?)
+    let service = Arc::new(Service::new(daemon.clone()));
+    let service = |limit| Srv6dServer::from_arc(service.clone()).max_decoding_message_size(limit);
+    let routes = Routes::new(service(MAX_QUESTION))
+        .add_service(HealthServer::new(Health::new(daemon)).max_decoding_message_size(MAX_NAME))
+        .add_service(reflection().build_v1()?.max_decoding_message_size(MAX_NAME))
         // Python's client, for one, still speaks only this.
-        .add_service(reflection().build_v1alpha()?))
+        .add_service((reflection().build_v1alpha()?).max_decoding_message_size(MAX_NAME));
+    let mut router = routes.into_axum_router();
+    for call in ["Apply", "PreviewReload"] {
+        router = router.route_service(&format!("/{SERVICE_NAME}/{call}"), service(MAX_REQUEST));
+    }
+    Ok(router.layer(axum::middleware::from_fn(turns::take)).into())
 }
 
 async fn run<S, F>(
@@ -102,7 +120,7 @@ async fn run<S, F>(
 ) -> anyhow::Result<()>
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    F: Future<Output = io::Result<S>>,
+    F: Future<Output = io::Result<(S, Peer)>>,
 {
     let name = listener.name();
     let (admitted, incoming) = mpsc::channel(1);
@@ -114,7 +132,7 @@ where
     bail!("{name} is no longer served")
 }
 
-async fn listen_with_tls(tcp: &Tcp) -> anyhow::Result<(TcpListener, transport::Server)> {
+fn listen_with_tls(tcp: &Tcp) -> anyhow::Result<(listener::Listener, transport::Server)> {
     let read = |key: &str, path: &Path, label: &str| {
         let name = path.display();
         let bytes = crate::files::read(path, MAX_PEM_FILE);
@@ -137,7 +155,7 @@ async fn listen_with_tls(tcp: &Tcp) -> anyhow::Result<(TcpListener, transport::S
         .tls_config(tls)
         .context("cannot use api.certificate, api.private-key and api.client-ca together")?;
     let address = tcp.listen;
-    let listener = TcpListener::bind(address).await;
+    let listener = listener::Listener::bind("api.listen", address);
     let why = || format!("cannot listen on {address} for the API (see api.listen)");
     Ok((listener.with_context(why)?, server))
 }

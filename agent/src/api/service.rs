@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 use tokio::task::block_in_place;
 use tonic::{Request, Response, Status};
 
+use super::connections::{Caller, Peer};
 use super::convert::to_message;
 use super::watch::MAX_WATCHERS;
 use super::{batch, lists, narrow, parse, parse_optional, pb, trace, unavailable, watch};
@@ -14,32 +15,49 @@ use crate::daemon::Handle;
 use crate::intent::Edit;
 use crate::lookup::Question;
 use crate::report::Summary;
+use crate::slots::Slots;
+
+/// How many pages and batches are converted at one time. Each takes a thread and some megabytes.
+/// A connection has only one call waiting for that, so the connections take turns.
+const AT_WORK: usize = 2;
 
 type Reply<T> = Result<Response<T>, Status>;
 type List = Request<pb::ListRequest>;
 
+/// A page of one of the summary's lists.
 macro_rules! page {
-    ($response:ident, $field:ident, $request:ident, $rows:ident) => {{
-        let ($field, next_page_token) = lists::page($request.get_ref(), &$rows)?;
-        Response::new(pb::$response {
+    ($service:ident, $request:ident, $response:ident, $field:ident) => {{
+        let _at_work = $service.at_work.acquire().await;
+        let rows = &$service.summary().await?.$field;
+        let ($field, next_page_token) = lists::page($request.get_ref(), rows)?;
+        Ok(Response::new(pb::$response {
             $field,
             next_page_token,
-        })
+        }))
     }};
 }
 
 pub struct Service {
     daemon: Handle,
-    watchers: Arc<Semaphore>,
+    at_work: Semaphore,
+    watchers: Mutex<Slots<Option<Peer>>>,
 }
 
 impl Service {
     pub fn new(daemon: Handle) -> Self {
-        let watchers = Arc::new(Semaphore::new(MAX_WATCHERS));
-        Self { daemon, watchers }
+        Self {
+            daemon,
+            at_work: Semaphore::new(AT_WORK),
+            watchers: Mutex::new(Slots::new(MAX_WATCHERS)),
+        }
     }
 
-    async fn summary(&self) -> Result<Summary, Status> {
+    async fn convert<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _at_work = self.at_work.acquire().await;
+        block_in_place(work)
+    }
+
+    async fn summary(&self) -> Result<Arc<Summary>, Status> {
         self.daemon.summary().await.map_err(unavailable)
     }
 }
@@ -54,44 +72,44 @@ impl pb::srv6d_server::Srv6d for Service {
     }
 
     async fn list_locators(&self, request: List) -> Reply<pb::ListLocatorsResponse> {
-        let rows = self.summary().await?.locators;
-        Ok(page!(ListLocatorsResponse, locators, request, rows))
+        page!(self, request, ListLocatorsResponse, locators)
     }
 
     async fn list_sids(&self, request: List) -> Reply<pb::ListSidsResponse> {
-        let rows = self.summary().await?.sids;
-        Ok(page!(ListSidsResponse, sids, request, rows))
+        page!(self, request, ListSidsResponse, sids)
     }
 
     async fn list_policies(&self, request: List) -> Reply<pb::ListPoliciesResponse> {
-        let rows = self.summary().await?.policies;
-        Ok(page!(ListPoliciesResponse, policies, request, rows))
+        page!(self, request, ListPoliciesResponse, policies)
     }
 
     async fn list_neighbors(&self, request: List) -> Reply<pb::ListNeighborsResponse> {
+        let _at_work = self.at_work.acquire().await;
         let rows = self.daemon.neighbors().await.map_err(unavailable)?;
-        Ok(page!(ListNeighborsResponse, neighbors, request, rows))
+        let (neighbors, next_page_token) = lists::page(request.get_ref(), &rows)?;
+        Ok(Response::new(pb::ListNeighborsResponse {
+            neighbors,
+            next_page_token,
+        }))
     }
 
     async fn list_vpns(&self, request: List) -> Reply<pb::ListVpnsResponse> {
-        let rows = self.summary().await?.vpns;
-        Ok(page!(ListVpnsResponse, vpns, request, rows))
+        page!(self, request, ListVpnsResponse, vpns)
     }
 
     async fn list_lines(&self, request: List) -> Reply<pb::ListLinesResponse> {
-        let rows = self.summary().await?.lines;
-        Ok(page!(ListLinesResponse, lines, request, rows))
+        page!(self, request, ListLinesResponse, lines)
     }
 
     async fn list_drops(&self, request: List) -> Reply<pb::ListDropsResponse> {
-        let rows = self.summary().await?.drops;
-        Ok(page!(ListDropsResponse, drops, request, rows))
+        page!(self, request, ListDropsResponse, drops)
     }
 
     async fn list_routes(
         &self,
         request: Request<pb::ListRoutesRequest>,
     ) -> Reply<pb::ListRoutesResponse> {
+        let _at_work = self.at_work.acquire().await;
         let page = lists::routes(&self.daemon, request.into_inner());
         page.await.map(Response::new)
     }
@@ -103,7 +121,7 @@ impl pb::srv6d_server::Srv6d for Service {
 
     async fn apply(&self, request: Request<pb::ApplyRequest>) -> Reply<pb::Outcome> {
         let dry_run = request.get_ref().dry_run;
-        let edit = Edit::Batch(block_in_place(|| batch::read(request.into_inner()))?);
+        let edit = Edit::Batch(self.convert(|| batch::read(request.into_inner())).await?);
         let outcome = match dry_run {
             true => self.daemon.preview(edit).await,
             false => self.daemon.edit(edit).await,
@@ -128,10 +146,16 @@ impl pb::srv6d_server::Srv6d for Service {
     }
 
     async fn watch(&self, request: Request<pb::WatchRequest>) -> Reply<watch::Stream> {
-        let place = self.watchers.clone().try_acquire_owned().map_err(|_| {
+        let topics = watch::topics(request.get_ref())?;
+        let peer = Caller::of(request.extensions()).map(|it| it.peer);
+        let slot = self.watchers.lock().await.take_share(peer).ok_or_else(|| {
             Status::resource_exhausted(format!("{MAX_WATCHERS} clients are watching already"))
         })?;
-        watch::start(self.daemon.clone(), request.get_ref(), place).map(Response::new)
+        Ok(Response::new(watch::start(
+            self.daemon.clone(),
+            topics,
+            slot,
+        )))
     }
 
     async fn lookup(&self, request: Request<pb::LookupRequest>) -> Reply<pb::LookupResponse> {

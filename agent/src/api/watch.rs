@@ -10,7 +10,7 @@ use std::time::Duration;
 use prost::Message;
 use serde_json::Value;
 use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::{OwnedSemaphorePermit, broadcast, mpsc};
+use tokio::sync::{broadcast, mpsc};
 use tokio::task::block_in_place;
 use tokio::time::Instant;
 use tokio_stream::wrappers::ReceiverStream;
@@ -21,6 +21,7 @@ use super::pb::event::Item;
 use super::pb::{self, Event, Topic};
 use super::{RESPONSE_BUDGET, unavailable};
 use crate::daemon::{Feed, Handle, RouteChanges};
+use crate::slots::Slot;
 
 pub const MAX_WATCHERS: usize = 16;
 /// The least and the most time between two looks. BGP and the back end do not tell of changes.
@@ -44,17 +45,17 @@ const COUNTERS: [&str; 12] = [
 
 pub type Stream = ReceiverStream<Result<pb::WatchResponse, Status>>;
 
-pub fn start(
-    daemon: Handle,
-    request: &pb::WatchRequest,
-    place: OwnedSemaphorePermit,
-) -> Result<Stream, Status> {
+pub fn topics(request: &pb::WatchRequest) -> Result<Vec<Topic>, Status> {
     let topics = Vec::from_iter(request.topics().filter(|it| *it != Topic::Unspecified));
     if topics.len() != request.topics.len() {
         return Err(Status::invalid_argument(
             "`topics` has one that this release does not know",
         ));
     }
+    Ok(topics)
+}
+
+pub fn start(daemon: Handle, topics: Vec<Topic>, slot: Slot) -> Stream {
     let (out, stream) = mpsc::channel(1);
     let mut watcher = Watcher {
         daemon,
@@ -64,13 +65,17 @@ pub fn start(
         revision: None,
     };
     tokio::spawn(async move {
-        let _place = place;
-        tokio::select! {
-            Err(status) = watcher.run() => drop(out.send(Err(status)).await),
-            () = out.closed() => {}
-        }
+        let status = tokio::select! {
+            Err(status) = watcher.run() => status,
+            () = slot => Status::resource_exhausted(format!(
+                "{MAX_WATCHERS} are watching, most of them for this client, and another needs a place"
+            )),
+            () = out.closed() => return,
+        };
+        drop(watcher);
+        let _ = out.send(Err(status)).await;
     });
-    Ok(ReceiverStream::new(stream))
+    ReceiverStream::new(stream)
 }
 
 struct Watcher {
@@ -143,7 +148,12 @@ impl Watcher {
             self.compare(Topic::Neighbors, &neighbors, Item::Neighbor, out)?;
             self.compare(Topic::Vpns, &all.vpns, Item::Vpn, out)?;
             self.compare(Topic::Lines, &all.lines, Item::Line, out)?;
-            self.compare(Topic::Status, &[all.status], Item::Status, out)
+            self.compare(
+                Topic::Status,
+                std::slice::from_ref(&all.status),
+                Item::Status,
+                out,
+            )
         })?;
         if self.wants(Topic::Objects) && self.revision.replace(revision) != Some(revision) {
             events.push(event(Item::Revision(revision)));

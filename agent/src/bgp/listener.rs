@@ -8,7 +8,7 @@ use std::os::fd::AsFd;
 use anyhow::Context;
 use dataplane_shim::set_tcp_md5_key;
 use socket2::SockRef;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 
 use super::connection;
 use crate::config::{self, Neighbor, Transport};
@@ -17,7 +17,7 @@ use crate::config::{self, Neighbor, Transport};
 pub type Incoming = (TcpStream, IpAddr, IpAddr);
 
 pub struct Listener {
-    socket: TcpListener,
+    socket: crate::listener::Listener,
     address: SocketAddr,
     /// Neighbours whose password the kernel refused. Their connections would be unsigned.
     unprotected: BTreeSet<IpAddr>,
@@ -49,8 +49,7 @@ impl Listener {
             } else {
                 options.set_freebind_v4(true)?;
             }
-            socket.bind(address)?;
-            socket.listen(128)
+            crate::listener::Listener::bind_socket("bgp.listen", address, &socket)
         };
         Ok(Self {
             socket: listen().with_context(failed)?,

@@ -126,7 +126,9 @@ impl Handle {
     ) -> anyhow::Result<T> {
         let (reply, answer) = oneshot::channel();
         self.post(Message::Query(Box::new(move |task| {
-            let _ = reply.send(read(task));
+            if !reply.is_closed() {
+                let _ = reply.send(read(task));
+            }
         })));
         answer.await.context("srv6d is stopping")
     }

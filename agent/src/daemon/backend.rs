@@ -145,7 +145,7 @@ pub fn check_kernel(config: &Config, host: &Host) -> Result<(), String> {
 
 /// `srv6d clean`.
 pub fn clean(config: &Config) -> anyhow::Result<()> {
-    let _lock = NamespaceLock::take().context("nothing was removed")?;
+    super::raise_descriptor_limit();
     let mut builder = tokio::runtime::Builder::new_current_thread();
     let runtime = builder.enable_all().build()?;
     runtime.block_on(async {

@@ -6,51 +6,39 @@ use anyhow::Context;
 use tokio::sync::{Mutex, mpsc, oneshot};
 
 use super::core::Core;
+use super::descriptors;
 use super::feed::Feed;
+use super::jobs::{Job, Jobs};
 use crate::bgp;
+use crate::coalesced::Coalesced;
 use crate::config::Config;
 use crate::intent::Intent;
 use crate::metrics::Source;
 use crate::paging::{self, RouteRange};
 use crate::report::{Neighbor, Origin, Route, Summary};
 
-const BACKLOG: usize = 16;
-
-pub(super) enum Job {
-    Query(Box<dyn FnOnce(&mut Core) + Send>),
-    Configure(Box<Config>, Source, oneshot::Sender<()>),
-}
-
-impl Job {
-    pub(super) async fn run(self, core: &mut Core) {
-        match self {
-            Self::Query(query) => query(core),
-            Self::Configure(config, source, done) => {
-                core.configure(*config, source).await;
-                let _ = done.send(());
-            }
-        }
-    }
-}
-
 #[derive(Clone)]
 pub struct Handle {
     jobs: mpsc::Sender<Job>,
     bgp: bgp::Handle,
     feed: Feed,
+    summary: Arc<Coalesced<Arc<Summary>>>,
+    problem: Arc<Coalesced<Option<String>>>,
     /// Held from the reading of a change until the core has applied it.
     pub(super) intent: Arc<Mutex<Intent>>,
 }
 
 impl Handle {
-    pub(super) fn new(bgp: bgp::Handle, intent: Intent, feed: Feed) -> (Self, mpsc::Receiver<Job>) {
-        let (jobs, receiver) = mpsc::channel(BACKLOG);
+    pub(super) fn new(bgp: bgp::Handle, intent: Intent, feed: Feed) -> (Self, Jobs) {
+        let (jobs, receiver) = Jobs::new();
         let intent = Arc::new(Mutex::new(intent));
         (
             Self {
                 jobs,
                 bgp,
                 feed,
+                summary: Arc::default(),
+                problem: Arc::default(),
                 intent,
             },
             receiver,
@@ -90,15 +78,23 @@ impl Handle {
         &self.bgp
     }
 
-    pub async fn summary(&self) -> anyhow::Result<Summary> {
-        let mut summary = self.on_core(Core::summary).await?;
-        summary.status.router_id = self.bgp.router_id().await?;
-        Ok(summary)
+    pub async fn summary(&self) -> anyhow::Result<Arc<Summary>> {
+        let work = async {
+            let mut summary = self.on_core(Core::summary).await?;
+            let status = &mut summary.status;
+            status.router_id = self.bgp.router_id().await?;
+            if let Some(why) = descriptors::problem() {
+                (status.ready, status.problem) = (false, Some(why));
+            }
+            Ok(Arc::new(summary))
+        };
+        self.summary.ask(work).await
     }
 
     /// Why the daemon is not ready.
     pub async fn problem(&self) -> anyhow::Result<Option<String>> {
-        self.on_core(|core| core.problem()).await
+        let work = self.on_core(|core| descriptors::problem().or_else(|| core.problem()));
+        self.problem.ask(work).await
     }
 
     pub async fn zebra_status(&self) -> anyhow::Result<Option<zapi::Status>> {

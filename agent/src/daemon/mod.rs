@@ -3,20 +3,22 @@
 mod adoption;
 mod backend;
 mod core;
+mod descriptors;
 mod edits;
 mod feed;
 mod handle;
+mod jobs;
 mod journal;
 mod questions;
-
-use std::io;
-use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
 pub use backend::{check_kernel, clean};
+pub use descriptors::{
+    pause_accepting, pause_accepting_commands, raise_limit as raise_descriptor_limit,
+};
 pub use feed::{Feed, RouteChanges};
 pub use handle::Handle;
 
@@ -33,6 +35,8 @@ const PANIC_STATUS: i32 = 101;
 
 pub fn run(file: File) -> anyhow::Result<()> {
     exit_on_panic();
+    descriptors::raise_limit();
+    descriptors::stock_up();
     // The core has this thread to itself, so the sessions' tasks never wait for the data plane.
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
@@ -64,8 +68,8 @@ async fn serve(file: File) -> anyhow::Result<()> {
     let vtysh = crate::vtysh::Server::bind(startup)?;
     let typed = vtysh.as_ref().map_or(Ok(Vec::new()), |it| it.objects())?;
     let (intent, config) = Intent::open(path.clone(), file, typed)?;
-    let api = api::server::Server::bind(&startup.api).await?;
-    let http = metrics::Server::bind(startup.metrics.as_ref()).await?;
+    let api = api::server::Server::bind(&startup.api)?;
+    let http = metrics::Server::bind(startup.metrics.as_ref())?;
     let (bgp, bgp_events, bgp_task) = bgp::spawn(config.bgp.as_ref())?;
     tracing::info!(
         "srv6d {} is starting with {}: {}",
@@ -86,6 +90,7 @@ async fn serve(file: File) -> anyhow::Result<()> {
     core.note_intent(intent.revision(), intent.problem());
 
     let (handle, mut jobs) = Handle::new(bgp.clone(), intent, core.feed().clone());
+    tokio::spawn(descriptors::watch());
     let mut servers = JoinSet::new();
     servers.spawn(api.serve(handle.clone()));
     let vtysh = vtysh.map(|it| tokio::spawn(it.serve(handle.clone())));
@@ -103,11 +108,11 @@ async fn serve(file: File) -> anyhow::Result<()> {
                 // The outcome is in the log.
                 tokio::spawn(async move { handle.reload().await });
             }
-            Some(job) = jobs.recv() => job.run(&mut core).await,
+            Some(job) = jobs.next() => jobs.run(job, &mut core).await,
             Some(ended) = servers.join_next() => {
                 break Err(ended?.err().unwrap_or_else(|| anyhow!("a server has ended")));
             }
-            () = systemd.due() => systemd.report(core.problem()),
+            () = systemd.due() => systemd.report(descriptors::problem().or_else(|| core.problem())),
             result = core.turn() => if let Err(error) = result {
                 break Err(error);
             },
@@ -131,12 +136,6 @@ async fn serve(file: File) -> anyhow::Result<()> {
     // Nor may a batch still be on its way to the disk.
     let _intent = handle.intent.lock().await;
     outcome.map(drop)
-}
-
-/// Waits out an error of `accept`, which, like a lack of descriptors, would recur at once.
-pub async fn pause_accepting(socket: &str, error: io::Error) {
-    tracing::warn!(%error, "cannot accept a connection on {socket}");
-    tokio::time::sleep(Duration::from_secs(1)).await;
 }
 
 #[cfg(test)]

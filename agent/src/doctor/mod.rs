@@ -13,6 +13,7 @@ mod kernel;
 mod locators;
 mod mtu;
 mod namespace;
+mod ports;
 mod reverse_path;
 mod router;
 mod sysctls;
@@ -28,7 +29,7 @@ use self::finding::{Check, Finding, Findings, Report, UNKNOWN};
 use self::router::{Daemon, Router};
 use crate::config::{self, Config};
 use crate::intent::{File, Intent};
-use crate::{api, cli, vtysh};
+use crate::{api, cli, store, vtysh};
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit status: 0 nothing found, 1 warnings, 2 errors, 3 could not check")]
@@ -66,6 +67,7 @@ fn examine(options: &Options) -> anyhow::Result<Report> {
         nix::unistd::geteuid().is_root(),
         "doctor reads the firewall and FRR's sockets, so run it as root"
     );
+    crate::daemon::raise_descriptor_limit();
     let path = options.config.as_deref();
     let path = path.unwrap_or(Path::new(config::DEFAULT_PATH));
     let of_file = || Some(File::load(path).ok()?.config.startup.api.socket);
@@ -78,10 +80,15 @@ fn examine(options: &Options) -> anyhow::Result<Report> {
     };
 
     let mut report = Report::new(&path, !matches!(daemon, Ok(None)));
+    let loaded = load(&path);
     if !options.skip.contains(&Check::Daemon) {
-        report.add(Check::Daemon, Ok(check_daemon(&daemon)));
+        let mut findings = check_daemon(&daemon);
+        if let (Some(pid), Ok((config, ..))) = (running.and_then(|it| it.pid), &loaded) {
+            findings.extend(ports::check(config, pid));
+        }
+        report.add(Check::Daemon, Ok(findings));
     }
-    let (config, text) = match load(&path) {
+    let (config, text, damage) = match loaded {
         Ok(loaded) => loaded,
         Err(why) => {
             let message = format!("{why:#}\nNothing else can be checked until this is mended.");
@@ -96,7 +103,11 @@ fn examine(options: &Options) -> anyhow::Result<Report> {
     } else {
         "fastpath"
     });
-    report.add(Check::Config, Ok(Vec::new()));
+    let damage = damage.iter().map(|what| {
+        let message = format!("{what}. Its other copy is whole, and the next start mends it.");
+        Finding::warning(message).fix(fix::RESTART)
+    });
+    report.add(Check::Config, Ok(damage.collect()));
     for (check, run) in CHECKS {
         if !options.skip.contains(&check) {
             report.add(check, run(&router));
@@ -125,14 +136,16 @@ const CHECKS: [(Check, Run); 10] = [
     (Check::Firewall, firewall::check),
 ];
 
-/// What the daemon would start with: the file, and what the API and vtysh have stored.
-fn load(path: &Path) -> anyhow::Result<(Config, String)> {
+/// What the daemon would start with: the file, and what the API and vtysh have stored. Then
+/// the file's text, and the damage to what is stored.
+fn load(path: &Path) -> anyhow::Result<(Config, String, Vec<String>)> {
     let file = File::load(path)?;
     let text = std::fs::read_to_string(path).unwrap_or_default();
+    let damage = store::damage_in(&file.config.startup.state_dir)?;
     let typed = vtysh::Server::bind(&file.config.startup)?;
     let typed = typed.map_or(Ok(Vec::new()), |it| it.objects())?;
     let (_, config) = Intent::open(path.to_owned(), file, typed)?;
-    Ok((config, text))
+    Ok((config, text, damage))
 }
 
 /// A daemon that is stopped is no fault: doctor is also for the time before the first start.

@@ -1,6 +1,5 @@
 //! The HTTP listener. Anyone who can reach it may connect, so what a client can hold is bounded.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,12 +12,13 @@ use axum::routing::get;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinHandle;
+use tokio::net::TcpStream;
 
 use super::Scraper;
 use crate::config::metrics::Metrics;
 use crate::daemon::{Handle, pause_accepting};
+use crate::listener::Listener;
+use crate::slots::{Slot, Slots};
 
 const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 16 * 1024;
@@ -27,17 +27,17 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Server {
-    listener: TcpListener,
+    listener: Listener,
     max_series: usize,
 }
 
 impl Server {
     /// `None` if the metrics are switched off.
-    pub async fn bind(settings: Option<&Metrics>) -> anyhow::Result<Option<Self>> {
+    pub fn bind(settings: Option<&Metrics>) -> anyhow::Result<Option<Self>> {
         let Some(&Metrics { listen, max_series }) = settings else {
             return Ok(None);
         };
-        let listener = TcpListener::bind(listen).await.with_context(|| {
+        let listener = Listener::bind("metrics.listen", listen).with_context(|| {
             format!("cannot listen on {listen} for /metrics (see metrics.listen)")
         })?;
         Ok(Some(Self {
@@ -51,36 +51,37 @@ impl Server {
         let routes = Router::new()
             .route("/metrics", get(metrics).with_state(scraper))
             .route("/ready", get(ready).with_state(daemon));
-        let mut open = VecDeque::<JoinHandle<()>>::new();
+        let mut slots = Slots::new(MAX_CONNECTIONS);
         loop {
-            let stream = match self.listener.accept().await {
-                Ok((stream, _)) => stream,
+            let (stream, from) = match self.listener.accept().await {
+                Ok(accepted) => accepted,
                 Err(error) => {
                     pause_accepting("metrics.listen", error).await;
                     continue;
                 }
             };
-            open.retain(|connection| !connection.is_finished());
-            // Were the newest refused instead, a few idle clients could lock Prometheus out.
-            if open.len() == MAX_CONNECTIONS
-                && let Some(oldest) = open.pop_front()
-            {
+            if slots.is_full() {
                 tracing::warn!("metrics.listen has {MAX_CONNECTIONS} clients; closing the oldest");
-                oldest.abort();
             }
-            open.push_back(tokio::spawn(converse(stream, routes.clone())));
+            if let Some(slot) = slots.take_or_evict(from.ip()) {
+                tokio::spawn(converse(stream, slot, routes.clone()));
+            }
         }
     }
 }
 
-async fn converse(stream: TcpStream, routes: Router) {
+async fn converse(stream: TcpStream, slot: Slot, routes: Router) {
     let exchange = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(REQUEST_TIMEOUT)
         .max_buf_size(MAX_REQUEST_BYTES)
         .keep_alive(false)
         .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes));
-    match tokio::time::timeout(CONNECTION_TIMEOUT, exchange).await {
+    let outcome = tokio::select! {
+        outcome = tokio::time::timeout(CONNECTION_TIMEOUT, exchange) => outcome,
+        () = slot => return,
+    };
+    match outcome {
         Ok(Ok(())) => {}
         Ok(Err(error)) => tracing::debug!(%error, "an HTTP client was dropped"),
         Err(_) => tracing::debug!("an HTTP client was too slow"),

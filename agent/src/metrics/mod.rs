@@ -7,20 +7,24 @@ mod services;
 mod sessions;
 mod timing;
 
+use bytes::Bytes;
+use dataplane_shim::Descriptors;
 use tokio::sync::Mutex;
 
 pub use self::http::Server;
 pub use self::timing::{Source, time_update};
 
 use self::page::Page;
+use crate::coalesced::Coalesced;
 use crate::daemon::Handle;
 use crate::report::Summary;
 
 struct Scraper {
     daemon: Handle,
     max_series: usize,
-    /// The metrics that the cap cut last time. Its lock has scrapes take turns, so that many
-    /// clients cannot take both of the threads that BGP needs.
+    /// Clients that scrape at the same time share the work, and the memory.
+    text: Coalesced<Bytes>,
+    /// The metrics that the cap cut last time.
     cut: Mutex<Vec<String>>,
 }
 
@@ -29,11 +33,16 @@ impl Scraper {
         Self {
             daemon,
             max_series,
+            text: Coalesced::default(),
             cut: Mutex::default(),
         }
     }
 
-    async fn scrape(&self) -> anyhow::Result<String> {
+    async fn scrape(&self) -> anyhow::Result<Bytes> {
+        self.text.ask(self.render()).await
+    }
+
+    async fn render(&self) -> anyhow::Result<Bytes> {
         let mut last_cut = self.cut.lock().await;
         let daemon = &self.daemon;
         let (summary, zebra, neighbors, statuses) = tokio::try_join!(
@@ -56,7 +65,7 @@ impl Scraper {
             tracing::warn!("metrics.max-series is {max}, so series are left out of {names}");
         }
         *last_cut = cut;
-        Ok(text)
+        Ok(text.into())
     }
 }
 
@@ -76,6 +85,9 @@ fn add_daemon(page: &mut Page, summary: &Summary) {
         ("config_last_reload_successful", help),
         summary.last_reload_ok,
     );
+    let Descriptors { open, limit, .. } = Descriptors::count();
+    page.single(("open_fds", "File descriptors in use."), open);
+    page.single(("max_fds", "The limit on file descriptors."), limit);
     let help = "Log lines that the rate limit held back.";
     page.total(
         ("log_held_back_lines_total", help),

@@ -30,6 +30,7 @@ pub use self::typed::Typed;
 use crate::config::Startup;
 use crate::daemon::Handle;
 use crate::intent::Object;
+use crate::slots::{self, Slots};
 use crate::store::Store;
 
 /// The daemon whose socket and commands srv6d takes.
@@ -69,7 +70,7 @@ impl Server {
     pub async fn serve(self, daemon: Handle) {
         let running = Arc::new(Running::new(self.typed, self.store, daemon));
         let (mut slot, mut logged) = (self.slot, String::new());
-        let mut sessions = JoinSet::new();
+        let (mut sessions, mut seats) = (JoinSet::new(), Slots::new(MOST_SESSIONS));
         let mut claims = tokio::time::interval(CLAIM_INTERVAL);
         claims.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
@@ -77,10 +78,12 @@ impl Server {
                 _ = claims.tick() => claim(&mut slot, &mut logged).await,
                 Some(_) = sessions.join_next() => {}
                 accepted = slot.accept() => match accepted {
-                    Ok(_) if sessions.len() >= MOST_SESSIONS => {
-                        tracing::warn!("closing a vtysh session: {MOST_SESSIONS} are open already");
-                    }
-                    Ok(connection) => drop(sessions.spawn(converse(connection, running.clone()))),
+                    Ok(connection) => match seats.take_share(connection.user().ok()) {
+                        Some(seat) => drop(sessions.spawn(converse(connection, seat, running.clone()))),
+                        None => {
+                            tracing::warn!("closing a vtysh session: {MOST_SESSIONS} are open already");
+                        }
+                    },
                     Err(error) => crate::daemon::pause_accepting("vtysh's socket", error).await,
                 },
             }
@@ -104,15 +107,16 @@ async fn claim(slot: &mut Slot, logged: &mut String) {
     *logged = message;
 }
 
-async fn converse(mut connection: Connection, running: Arc<Running>) {
+async fn converse(mut connection: Connection, mut seat: slots::Slot, running: Arc<Running>) {
     let mut conversation = Conversation {
         running: &running,
         session: Session::default(),
         file: None,
     };
     let exchange = async {
-        while let Some(line) = connection.line().await? {
-            connection.reply(&conversation.answer(&line).await).await?;
+        while let Some(line) = while_seated(&mut seat, connection.line()).await? {
+            let reply = conversation.answer(&line).await;
+            while_seated(&mut seat, connection.reply(&reply)).await?;
         }
         io::Result::Ok(())
     };
@@ -121,6 +125,18 @@ async fn converse(mut connection: Connection, running: Arc<Running>) {
     }
     // The lines of a file that was not read to its end were accepted all the same.
     let _ = conversation.end_file().await;
+}
+
+/// Only the wait for vtysh is cut short, never a change on its way to the disk and the daemon.
+async fn while_seated<T>(
+    seat: &mut slots::Slot,
+    wait: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    tokio::select! {
+        biased;
+        () = seat => Err(io::Error::other("another user needs its place")),
+        outcome = wait => outcome,
+    }
 }
 
 struct Conversation<'a> {

@@ -16,9 +16,9 @@ use netlink_packet_route::neighbour::NeighbourMessage;
 
 use super::doubts::{Doubts, Gaps};
 use super::mirror::{Delta, Mirror, Stale};
-use crate::VrfName;
 use crate::netlink::{Connection, Message, Monitor, Refusal, Request, messages, neighbor, route};
 use crate::throttle::Throttle;
+use crate::{Descriptors, VrfName};
 
 /// Where `ip netns` and zebra keep the names of namespaces.
 const NAMES: &str = "/run/netns";
@@ -79,6 +79,7 @@ impl Namespace {
         if inode == own.inode || others.any(|other| other.inode == inode) {
             return Err(io::Error::other("it is another VRF's namespace too"));
         }
+        Descriptors::keep_reserve()?;
         Self::open(Some((path, file)), inode).map(Some)
     }
 
@@ -121,8 +122,10 @@ impl Namespace {
             .unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Runs `work` inside the namespace.
+    /// Runs `work` inside the namespace. What it opens there stays open, so this fails while file
+    /// descriptors are scarce.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+        Descriptors::keep_reserve()?;
         enter(self.handle.as_ref().map(|handle| &handle.1), work)
     }
 
