@@ -71,13 +71,18 @@ pub fn check(router: &Router) -> Findings {
         Err(why) => return Ok(vec![no_zebra(router, frr, &why)]),
     };
     let of_zebra = version(router, frr, &banner).or_else(|| zapi_socket(router, frr));
+    let of_fpm = super::fpm::check(router, frr);
+    let of_sids = match (&of_zebra, &of_fpm) {
+        (None, None) => super::frr_sids::check(router, frr)?,
+        _ => Vec::new(),
+    };
     let findings = [
         of_zebra,
-        super::fpm::check(router, frr),
+        of_fpm,
         route_type(router, frr),
         pathd(router, frr),
     ];
-    Ok(findings.into_iter().flatten().collect())
+    Ok(findings.into_iter().flatten().chain(of_sids).collect())
 }
 
 fn no_zebra(router: &Router, frr: &Frr, why: &vty::Error) -> Finding {

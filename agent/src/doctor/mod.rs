@@ -9,6 +9,7 @@ mod firewall;
 mod fix;
 mod fpm;
 mod frr;
+mod frr_sids;
 mod kernel;
 mod locators;
 mod mtu;

@@ -105,7 +105,7 @@ fn line_load(router: &Router, line: &L2vpn) -> Option<Load> {
     let size = line.mtu.filter(|mtu| *mtu > 0).map_or(port.mtu, u32::from);
     Some(Load {
         size,
-        added: overhead(line.mode, count, line.hmac_key.is_some()),
+        added: overhead(line.mode, count, line.hmac_key.is_some()) + 4 * line.tags_in_core() as u32,
         origin: format!("from {}", line.circuit.interface),
         fatal: Some("An Ethernet line drops it, and cannot tell its sender"),
     })

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use dataplane_shim::{
@@ -26,6 +26,7 @@ const PATIENCE: Duration = Duration::from_secs(15);
 pub struct Daemon {
     pub pid: Option<i32>,
     pub status: report::Status,
+    pub socket: PathBuf,
 }
 
 impl Daemon {
@@ -37,7 +38,12 @@ impl Daemon {
         };
         client.patience = PATIENCE;
         let (pid, status) = (client.pid, client.status()?);
-        Ok(Some(Self { pid, status }))
+        let socket = socket.to_owned();
+        Ok(Some(Self {
+            pid,
+            status,
+            socket,
+        }))
     }
 }
 
