@@ -158,6 +158,12 @@ pub struct NeighborConfig {
     pub graceful_restart: GracefulRestart,
     /// For how many seconds the neighbour is asked to keep our routes. Default: 120.
     pub restart_time: u16,
+    /// Whether the neighbour's routes outlive its restart in every family, and not only in those
+    /// that its graceful restart capability names. Default: false.
+    pub assume_graceful_restart: bool,
+    /// How long our OPEN waits for the neighbour's (RFC 4271, 8.1.1), up to a second. A neighbour
+    /// that has made the connection is about to speak, and is given a tenth of it. Default: zero.
+    pub delay_open: Duration,
 }
 
 impl NeighborConfig {
@@ -174,6 +180,8 @@ impl NeighborConfig {
             enforce_first_as: true,
             graceful_restart: GracefulRestart::default(),
             restart_time: 120,
+            assume_graceful_restart: false,
+            delay_open: Duration::ZERO,
         }
     }
 

@@ -164,6 +164,8 @@ def test_randomly_damaged_sessions_leave_srv6d_running(lab):
         for _ in range(3):
             damaged[chance.randrange(len(damaged))] = chance.randrange(256)
         with Peer(lab["h2"], SCRIPTED) as peer:
+            # srv6d's OPEN waits for a first byte.
+            peer.send(damaged[:1])
             assert peer.receive(OPEN)
-            peer.send(damaged[: chance.randint(len(damaged) // 2, len(damaged))])
+            peer.send(damaged[1 : chance.randint(len(damaged) // 2, len(damaged))])
     expect_sids(lab["pe1"], PREFIX)

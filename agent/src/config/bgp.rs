@@ -15,6 +15,10 @@ use super::value::{Bounded, FromValue, Secret, keyword};
 /// Linux's `TCP_MD5SIG_MAXKEYLEN`.
 const MAX_PASSWORD: usize = 80;
 
+/// From FRR 10.6, bgpd can leave a message in its queue if it adds it while it writes another. Its
+/// first KEEPALIVE meets that fate if our OPEN is there before it has sent its own.
+const DELAY_OPEN: Duration = Duration::from_millis(200);
+
 type NonZero32 = Bounded<u32, 1, 0xffff_ffff>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -161,6 +165,11 @@ fn read_neighbor(table: &Table) -> Option<Neighbor> {
     let retry = table.get::<Bounded<u64, 1, 65535>>("connect-retry");
     let restart = table.get("graceful-restart");
     let restart_time = table.get::<Bounded<u16, 1, { MAX_RESTART_TIME as i64 }>>("restart-time");
+    let assumes_restart = table.get("assume-graceful-restart").unwrap_or(false);
+    if assumes_restart && restart == Some(GracefulRestart::Off) {
+        let why = "with graceful-restart = \"off\", no route is kept: remove one of the two";
+        table.reject("assume-graceful-restart", why);
+    }
     let families = table.list("families");
     if families.is_some() && table.is_empty("families") {
         table.reject(
@@ -176,6 +185,8 @@ fn read_neighbor(table: &Table) -> Option<Neighbor> {
     session.hold_time = hold_time.map_or(session.hold_time, |seconds| seconds.0);
     session.connect_retry = Duration::from_secs(retry.map_or(5, |seconds| seconds.0));
     session.graceful_restart = restart.unwrap_or(GracefulRestart::On);
+    session.assume_graceful_restart = assumes_restart;
+    session.delay_open = DELAY_OPEN;
     session.restart_time =
         (restart_time.as_ref()).map_or(session.restart_time, |seconds| seconds.0);
     match session.validate() {

@@ -17,6 +17,8 @@ const OPEN_HOLD_TIME: Duration = Duration::from_secs(240);
 const SEND_HOLD_TIME: Duration = Duration::from_secs(480);
 /// A live neighbour answers our OPEN within this time.
 pub(super) const PROMPT_OPEN: Duration = Duration::from_secs(5);
+/// Well within [`PROMPT_OPEN`].
+const MAX_DELAY_OPEN: Duration = Duration::from_secs(1);
 
 pub(super) enum Stage {
     Connect,
@@ -38,6 +40,8 @@ pub(super) struct Connection {
     /// When the attempt to connect is given up or, later, when the hold timer expires.
     expires: Option<Instant>,
     last_sent: Instant,
+    /// Our OPEN stays in the outbox until then, or until the neighbour speaks.
+    pub delay_open_until: Option<Instant>,
 }
 
 impl Connection {
@@ -51,6 +55,7 @@ impl Connection {
             transmitting: false,
             expires: Some(now + patience),
             last_sent: now,
+            delay_open_until: None,
         }
     }
 
@@ -110,6 +115,11 @@ impl Connection {
         self.expires = Some(now + OPEN_HOLD_TIME);
     }
 
+    pub fn delay_open(&mut self, delay: Duration, now: Instant) {
+        let delay = delay.min(MAX_DELAY_OPEN) / if self.outbound { 1 } else { 10 };
+        self.delay_open_until = Some(now + delay).filter(|until| *until > now);
+    }
+
     pub fn confirm(&mut self, terms: Terms, sent: &mut MessageCounts, now: Instant) {
         self.stage = Stage::OpenConfirm(terms);
         self.send_keepalive(sent);
@@ -136,10 +146,12 @@ impl Connection {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.expires.into_iter().chain(self.send_deadline()).min()
+        let timers = [self.expires, self.send_deadline(), self.delay_open_until];
+        timers.into_iter().flatten().min()
     }
 
     pub fn handle_timeout(&mut self, sent: &mut MessageCounts, now: Instant) -> Result<(), Ending> {
+        self.delay_open_until.take_if(|until| *until <= now);
         if self.expires.is_some_and(|expires| expires <= now) {
             return Err(match self.stage {
                 Stage::Connect => Ending::ConnectTimeout,
@@ -156,7 +168,8 @@ impl Connection {
     }
 
     pub fn has_output(&self) -> bool {
-        !self.outbox.is_empty() || self.session().is_some_and(|s| s.adj_out.is_owing())
+        !self.outbox.is_empty() && self.delay_open_until.is_none()
+            || self.session().is_some_and(|s| s.adj_out.is_owing())
     }
 
     pub fn transmit(

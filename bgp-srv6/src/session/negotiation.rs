@@ -79,6 +79,11 @@ impl Terms {
             restart
                 .families
                 .retain(|(family, _)| families.contains(family));
+            for &family in families.iter().filter(|_| neighbor.assume_graceful_restart) {
+                if restart.families.iter().all(|(named, _)| *named != family) {
+                    restart.families.push((family, true));
+                }
+            }
         }
         Ok(Self {
             restart,

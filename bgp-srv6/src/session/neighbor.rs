@@ -48,7 +48,11 @@ impl Neighbor {
         // What the OPEN said, and what decided which routes were kept.
         let terms = |c: &NeighborConfig| {
             let families = Family::ALL.map(|family| c.families.contains(&family));
-            let restart = (c.graceful_restart, c.restart_time);
+            let restart = (
+                c.graceful_restart,
+                c.restart_time,
+                c.assume_graceful_restart,
+            );
             (c.asn, c.hold_time, families, c.enforce_first_as, restart)
         };
         if terms(&old) != terms(&self.config) {
@@ -184,6 +188,7 @@ impl Neighbor {
         let mut all = self.connections.iter_mut();
         if let Some(connection) = all.find(|c| c.id == id && c.state() == State::Connect) {
             connection.send_open(&open, local, &mut self.record.counters.sent, now);
+            connection.delay_open(self.config.delay_open, now);
         }
     }
 

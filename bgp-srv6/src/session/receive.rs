@@ -32,6 +32,7 @@ impl Neighbor {
         let Some(connection) = self.connection(id) else {
             return;
         };
+        connection.delay_open_until = None;
         let mut buffer = std::mem::take(&mut connection.inbox);
         buffer.extend_from_slice(bytes);
         let mut input = &buffer[..];

@@ -255,3 +255,32 @@ fn a_helper_neither_delays_end_of_rib_nor_leaves_in_silence() {
     bench.speaker.shutdown("", bench.now);
     assert_eq!(bench.farewell(connection)[..2], [6, 2]);
 }
+
+#[test]
+fn a_neighbor_that_names_no_family_can_be_assumed_to_restart_in_all() {
+    let route = Route::new("10.2.0.0/24", "fc00:0:2:1::");
+    for (is_assumed, capability, is_kept) in [
+        (true, "40020078", true),
+        (false, "40020078", false),
+        (true, "", false),
+    ] {
+        let mut bench = Bench::new();
+        bench.configure(2, ASN, |neighbor| {
+            neighbor.passive = true;
+            neighbor.assume_graceful_restart = is_assumed;
+        });
+        let connect = |bench: &mut Bench| {
+            let connection = bench.speaker.accept(ip(2), ip(1), bench.now).unwrap();
+            bench.handshake(connection, 2, ASN, &format!("{CAPABILITIES} {capability}"));
+            connection
+        };
+        let first = connect(&mut bench);
+        bench.advertise(first, &route);
+        bench.speaker.disconnected(first, "reset", bench.now);
+        bench.pass(119.0);
+        let second = connect(&mut bench);
+        assert_eq!(bench.sids("red", "10.2.0.0/24").len(), usize::from(is_kept));
+        bench.feed(second, &update("800f03 000180"));
+        assert!(bench.sids("red", "10.2.0.0/24").is_empty());
+    }
+}

@@ -380,3 +380,34 @@ fn settings_that_bgp_cannot_carry_are_refused() {
     let outcome = speaker.originate("blue", net("10.0.0.0/8"), Origination::default());
     assert_eq!(outcome, Err(ConfigError::UnknownVrf("blue".into())));
 }
+
+#[test]
+fn a_delayed_open_waits_for_the_neighbors_or_for_its_timer() {
+    let kinds = |sent: Vec<Vec<u8>>| Vec::from_iter(sent.iter().map(|message| message[18]));
+    for (outbound, seconds) in [(true, 0.5), (false, 0.05)] {
+        let connect = || {
+            let mut bench = Bench::new();
+            bench.configure(2, ASN, |neighbor| {
+                neighbor.passive = !outbound;
+                neighbor.delay_open = Duration::from_millis(500);
+            });
+            let connection = match bench.attempts.pop() {
+                Some(attempt) => attempt,
+                None => bench.speaker.accept(ip(2), ip(1), bench.now).unwrap(),
+            };
+            bench.speaker.connected(connection, ip(1), bench.now);
+            bench.pass(seconds - 0.001);
+            assert_eq!(kinds(bench.sent(connection)), []);
+            (bench, connection)
+        };
+        let (mut bench, connection) = connect();
+        bench.feed(connection, &their_open());
+        assert_eq!(kinds(bench.sent(connection)), [OPEN, KEEPALIVE]);
+
+        let (mut bench, connection) = connect();
+        bench.pass(0.002);
+        assert_eq!(kinds(bench.sent(connection)), [OPEN]);
+        bench.handshake(connection, 2, ASN, CAPABILITIES);
+        assert_eq!(bench.neighbor().state, State::Established);
+    }
+}

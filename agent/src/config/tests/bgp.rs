@@ -29,3 +29,15 @@ fn a_wrong_as_number_in_asdot_is_refused() {
         ],
     );
 }
+
+#[test]
+fn graceful_restart_cannot_be_both_assumed_and_off() {
+    let assumed = format!("{NEIGHBOR}assume-graceful-restart = true\n");
+    let neighbors = parse(&assumed).bgp.unwrap().neighbors;
+    assert!(
+        neighbors
+            .values()
+            .all(|it| it.session.assume_graceful_restart)
+    );
+    assert_refused(&assumed, &[("graceful-restart = 'off'", 6, "remove one")]);
+}
