@@ -43,17 +43,29 @@ impl Wanted {
 
     /// A group with each such gateway's paths in its place, and whether it drops while it is down.
     pub fn flatten(&self, host: &Host, id: GroupId) -> Option<(Cow<'_, Group>, bool)> {
-        let (group, mut drops) = (self.groups.get(&id)?, self.drops(id));
+        let (group, drops) = (self.groups.get(&id)?, self.drops(id));
+        Some(match self.flatten_paths(host, group, false) {
+            Some((flat, inherited)) => (Cow::Owned(flat), drops || inherited),
+            None => (Cow::Borrowed(group), drops),
+        })
+    }
+
+    /// The same for any group that has such a gateway.
+    pub fn flatten_paths(
+        &self,
+        host: &Host,
+        group: &Group,
+        by_default: bool,
+    ) -> Option<(Group, bool)> {
         let behind = |path: &Path| match path.via {
             Via::Gateway {
                 address,
                 interface: None,
-            } => self.group_towards(host, &group.vrf, address, false),
+            } => self.group_towards(host, &group.vrf, address, by_default),
             _ => None,
         };
-        if !group.paths.iter().any(|path| behind(path).is_some()) {
-            return Some((Cow::Borrowed(group), drops));
-        }
+        group.paths.iter().find_map(behind)?;
+        let mut drops = false;
         let mut paths = Vec::new();
         for path in &group.paths {
             let other = behind(path);
@@ -67,6 +79,6 @@ impl Wanted {
             }));
         }
         let vrf = group.vrf.clone();
-        Some((Cow::Owned(Group { vrf, paths }), drops))
+        Some((Group { vrf, paths }, drops))
     }
 }

@@ -147,9 +147,14 @@ def test_frr_advertises_the_firewalls_sid_and_without_it_nothing_goes_around(lab
     svc.srv6d.expect("sids", [gone])
     pe1.frr.expect("show ipv6 route json", {LOCATOR: None, "fc00:0:2::/48": [{"installed": True}]})
     blocked = {"to": "10.2.0.0/24", "installed": False, "problem": "policy outbound is down"}
-    pe1.srv6d.expect("routes", [blocked])
-    with pe1.srv6d.dropping("no-route"):
-        assert not lab["ce1"].pings(SERVER[4])
+    pe1.srv6d.expect("routes", [blocked | {"dropping": True}])
+    # A shorter prefix that leads straight to the same PE is no way around the chain either.
+    config, (vpn,) = pe1.srv6d.config(), lab["pe2"].srv6d.show("vpn")
+    around = f'[[route]]\nvrf = "red"\nto = "10.0.0.0/8"\nsegments = ["{vpn["sid_ipv4"]}"]'
+    for text in (f"{config}\n{around}", config):
+        pe1.srv6d.reload(text)
+        with pe1.srv6d.dropping("policy-down"):
+            assert not lab["ce1"].pings(SERVER[4])
 
     svc.frr.configure(f"{LOCATORS}locator main\nprefix {LOCATOR}")
     wait_for_chain(lab)

@@ -97,6 +97,15 @@ def eventually(check: Any, *arguments: Any) -> None:
     wait_for("srv6d to follow the kernel", lambda: check(*arguments) or True)
 
 
+def assert_nft_loads(bench: Bench, table: str) -> None:
+    """A firewall's saved rule set includes srv6d's lasting tables."""
+    listing = bench.router.run(f"nft list table {table}")
+    assert '"edge0"' in listing
+    assert json.loads(bench.router.run(f"nft -j list table {table}"))
+    bench.wire.path("/run/saved.nft").write_text(listing)
+    bench.wire.run("nft --check -f /run/saved.nft")
+
+
 def sources(*prefixes: str) -> tuple[str, str]:
     return "\nsid-blocks", f"\nsid-sources = {json.dumps(prefixes)}\nsid-blocks"
 

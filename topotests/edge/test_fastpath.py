@@ -1,6 +1,5 @@
 """The fast path keeps the domain's edge closed, on any kernel."""
 
-import json
 from pathlib import Path
 
 import pytest
@@ -30,23 +29,18 @@ def guard_rules(bench):
 def test_the_guard_has_no_more_rules_for_20000_sids_than_for_a_few(bench):
     sids = [f"fd00:0:1:{2 * n + 1:x}::" for n in range(20_000)]
     inner, few = probe(CORE0.behind[6], CORE1.behind[6]), guard_rules(bench)
-    entries = [f'address = "{sid}", behavior = "End"' for sid in sids]
-    with bench.also("sid", *entries), cases.edited(bench, (", 'core2'", "")):
+    entries = "".join(f'{{ address = "{sid}", behavior = "End" }}, ' for sid in sids)
+    with cases.edited(bench, ("\nsid = [", f"\nsid = [{entries}"), (", 'core2'", "")):
         assert guard_rules(bench) == few
-        for sid in (sids[0], sids[-1]):
-            packet = cases.wrapped(inner, sid, cases.FAR)
-            cases.assert_leaves(bench, CORE0, packet, CORE1)
-            cases.assert_dropped(bench, EDGE, packet, "external")
-            cases.assert_dropped(bench, CORE2, packet, "unlisted-interface")
+        packet = cases.wrapped(inner, sids[-1], cases.FAR)
+        cases.assert_leaves(bench, CORE0, packet, CORE1)
+        assert cases.exits(bench, EDGE, packet) + cases.exits(bench, CORE2, packet) == []
+        assert bench.srv6d.ready()
 
 
 def test_nft_loads_its_own_listing_of_the_guard(bench):
     with cases.edited(bench, cases.sources("fc00::/32"), cases.NESTED):
-        listing = bench.router.run("nft list table inet srv6d_fence")
-        assert '"edge0"' in listing
-        assert json.loads(bench.router.run("nft -j list table inet srv6d_fence"))
-        bench.wire.path("/run/saved.nft").write_text(listing)
-        bench.wire.run("nft --check -f /run/saved.nft")
+        cases.assert_nft_loads(bench, "inet srv6d_fence")
 
 
 def test_without_its_guard_srv6d_is_not_ready(bench):

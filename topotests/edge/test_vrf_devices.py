@@ -31,6 +31,16 @@ IN_RED = f'{{ vrf = "red", to = "10.60.0.0/16", segments = ["{cases.FAR}"] }}, '
 class TestKernel(cases.AnyTable, cases.InVrf):
     DATAPLANE = "kernel"
 
+    def test_nft_loads_its_own_listing_of_the_guard(self, bench):
+        own = f'vrf = "red", to = "fc00:0:2::/48", segments = ["{cases.FAR}"]'
+        default = f'vrf = "red", to = "::/0", segments = ["{cases.OTHER}"]'
+        with (
+            cases.edited(bench, cases.sources("fc00::/32"), cases.NESTED),
+            bench.also("interface", self.EXTERNAL),
+            bench.also("route", own, default),
+        ):
+            cases.assert_nft_loads(bench, "ip6 srv6d")
+
 
 class TestFastPath(cases.InVrf):
     DATAPLANE = "fastpath"

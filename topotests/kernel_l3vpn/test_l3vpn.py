@@ -1,10 +1,12 @@
 """Customers' traffic between every kind of PE, from real sockets with veth's default offloads."""
 
 import re
+from ipaddress import ip_network
 
 import pytest
 
 from topotests.kernel_backend import watch
+from topotests.l3vpn.statics import static_route, wait_for_selected
 from topotests.lib import Lab, traffic, wait_for
 from topotests.lib.srv6d import CONFIG
 
@@ -83,6 +85,28 @@ def test_an_imported_default_route_carries_traffic_and_is_withdrawn(lab, version
     shown = f"-{version} route show default vrf red protocol 86"
     for site in (KERNEL_ALONE, FAST_ALONE):
         wait_for("its withdrawal", lambda site=site: not lab[site.pe].ip_json(shown))
+
+
+@pytest.mark.parametrize("site", [KERNEL, FAST], ids=str)
+def test_static_routes_yield_to_and_resolve_over_imported_ones(lab, site, version):
+    pe, far, gateway = lab[site.pe], lab[FAST_ALONE.pe], FAST_ALONE.address[version]
+    address = {4: f"10.77.{site.number}.1", 6: f"2001:db8:77:{site.number}::1"}[version]
+    prefix, subnet = str(ip_network(address)), {4: "10.78.0.0/24", 6: "2001:db8:78::/64"}[version]
+    lab[FAST_ALONE.ce].ip(f"address add {prefix} dev lo")
+    lab[site.ce].ip(f"route add {prefix} via {site.gateway[version]}")
+    far.ip(f"route add {prefix} via {gateway} vrf red")
+    port_address = subnet.replace("0/", "1/").replace("::/", "::1/")
+    with static_route(pe, version, f"{subnet} blackhole 254"):
+        wait_for_selected(pe, version, subnet, "static")
+        far.ip(f"address add {port_address} dev cust0")
+        wait_for_selected(pe, version, subnet, "kernel")
+        with static_route(pe, version, f"{prefix} {port_address.split('/')[0]}"):
+            lab[site.ce].wait_for_ping(address)
+            traffic.transfer(lab[site.ce], lab[FAST_ALONE.ce], address, 1 << 16)
+            wait_for_selected(pe, version, prefix, "static")
+            far.ip(f"address del {port_address} dev cust0")
+            wait_for_selected(pe, version, subnet, "static")
+    wait_for("the route to go", lambda: not pe.ip_json(f"-{version} route show {prefix} vrf red"))
 
 
 @pytest.mark.parametrize(("site", "how"), [(KERNEL_ALONE, "stop"), (KERNEL, "kill")], ids=str)

@@ -4,8 +4,9 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from topotests.lib import wait_for
+from topotests.lib import traffic, wait_for
 
+from .statics import static_route, wait_for_selected
 from .topology import EAST, FOLDER, SITES, WEST, locator_commands, service_sid, wait_for_vpn
 
 
@@ -85,6 +86,48 @@ def test_a_route_from_a_ce_carries_traffic_until_it_is_withdrawn(lab, version):
     ce1.ip(f"route add {prefix} via {WEST.pe_address[version]}")
     with pe1.srv6d.dropping("no-route"):
         assert not ce1.pings(address)
+
+
+@pytest.mark.parametrize("first", ["static", "imported"])
+def test_distance_decides_between_a_static_and_an_imported_route(lab, version, first):
+    ce1, pe1, ce2 = lab["ce1"], lab["pe1"], lab["ce2"]
+    address = {4: "10.2.8.1", 6: "2001:db8:2:8::1"}[version]
+    prefix = str(ip_network(address))
+    family = f"router bgp 65102\n address-family ipv{version} unicast\n"
+    ce2.ip(f"address replace {prefix} dev lo")
+    if first == "imported":
+        ce2.frr.configure(f"{family} network {prefix}")
+        wait_for_selected(pe1, version, prefix, "kernel")
+    with static_route(pe1, version, f"{prefix} blackhole 254"):
+        if first == "static":
+            wait_for_selected(pe1, version, prefix, "static")
+            ce2.frr.configure(f"{family} network {prefix}")
+        wait_for_selected(pe1, version, prefix, "kernel")
+        ce1.wait_for_ping(address)
+        with static_route(pe1, version, f"{prefix} reject 100"):
+            wait_for_selected(pe1, version, prefix, "static")
+            pe1.srv6d.expect("routes", [{"to": prefix, "installed": False}])
+        wait_for_selected(pe1, version, prefix, "kernel")
+        ce1.wait_for_ping(address)
+        ce2.frr.configure(f"{family} no network {prefix}")
+        wait_for_selected(pe1, version, prefix, "static")
+
+
+def test_a_static_route_takes_the_encapsulation_of_its_imported_gateway(lab, version):
+    ce1, pe1, ce2 = lab["ce1"], lab["pe1"], lab["ce2"]
+    address = {4: "10.77.0.1", 6: "2001:db8:77::1"}[version]
+    prefix = str(ip_network(address))
+    ce2.ip(f"address add {prefix} dev lo")
+    ce1.ip(f"route add {prefix} via {WEST.pe_address[version]}")
+    # pe2 does not redistribute its static routes.
+    with (
+        static_route(lab["pe2"], version, f"{prefix} {EAST.ce_address[version]}"),
+        static_route(pe1, version, f"{prefix} {EAST.lan_address[version]}"),
+    ):
+        ce1.wait_for_ping(address)
+        for client in (ce1, pe1.vrfs["red"]):
+            traffic.transfer(client, ce2, address, 1 << 20)
+    assert pe1.srv6d.drops()["loop"] == 0
 
 
 def test_a_route_is_used_only_while_its_sid_is_reachable(lab):

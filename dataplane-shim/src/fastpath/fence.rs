@@ -47,9 +47,8 @@ impl Plan {
         let of =
             |rule: Rule, family: i32| rule.meta(libc::NFT_META_NFPROTO).equals(&[family as u8]);
         if !self.edge.is_empty() {
-            let family = Rule::default().meta(libc::NFT_META_NFPROTO);
-            let others = family.differs_from(&[libc::NFPROTO_IPV6 as u8]).accept();
-            self.edge.write(table, PRIORITY, Some(others), None);
+            let ipv6 = of(Rule::default(), libc::NFPROTO_IPV6);
+            self.edge.write(table, PRIORITY, &ipv6, None);
         }
         if !self.returns.is_empty() {
             let rules = (self.returns.iter())

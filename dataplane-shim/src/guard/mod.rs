@@ -5,6 +5,7 @@
 
 mod policy;
 mod ruleset;
+mod sets;
 
 pub(crate) use self::policy::{Policy, SharedAddress, Sight};
 pub(crate) use self::ruleset::Ruleset;
@@ -79,7 +80,7 @@ impl Guard {
             transaction.delete_table();
         } else {
             transaction.create_table(self.lifetime == Lifetime::Process);
-            ruleset.write(&mut transaction, PRIORITY, None, known);
+            ruleset.write(&mut transaction, PRIORITY, &Rule::default(), known);
         }
         let after = match transaction.commit(&mut self.connection) {
             Ok(()) => before.map(|generation| generation.wrapping_add(1)),

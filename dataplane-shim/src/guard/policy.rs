@@ -240,7 +240,8 @@ impl Sight<'_> {
         };
         let is_inside = |ifindex: &u32| {
             let link = namespace.mirror().links.get(ifindex);
-            link.is_some_and(|link| link.master == place.device)
+            // srv6d's own TUN device has no MAC address.
+            link.is_some_and(|link| link.master == place.device && link.mac.is_some())
         };
         for to in std::iter::successors(block.supernet(), Ipv6Net::supernet) {
             let plain = RouteKey::new(vrf.clone(), to.into());

@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use ipnet::Ipv6Net;
-
+use super::sets::{DESTINATION_AT, Name, SOURCE_AT};
 use super::{COUNTERS, EXTERNAL, Policy, SID_SOURCE, SPOOFED, UNLISTED, named};
 use crate::netlink::nftables::{Rule, Set, Transaction};
 
@@ -23,8 +22,6 @@ const OUTER: i32 = libc::NFT_PAYLOAD_NETWORK_HEADER;
 /// To nftables, the packet in a tunnel is the transport header.
 const INNER: i32 = libc::NFT_PAYLOAD_TRANSPORT_HEADER;
 const NEXT_HEADER_AT: u32 = 6;
-const SOURCE_AT: u32 = 8;
-const DESTINATION_AT: u32 = 24;
 const PAYLOAD_AT: u32 = 40;
 const ETHERNET: i32 = 143;
 
@@ -32,7 +29,7 @@ const ETHERNET: i32 = 143;
 #[derive(Clone, Default)]
 struct Match {
     rule: Rule,
-    sets: Vec<(&'static str, bool)>,
+    sets: Vec<(Name, bool)>,
 }
 
 impl From<Rule> for Match {
@@ -48,14 +45,14 @@ impl Match {
         self
     }
 
-    fn is_in(mut self, set: &'static str) -> Self {
+    fn is_in(mut self, set: Name) -> Self {
         self.sets.push((set, true));
-        self.and(|rule| rule.in_set(set))
+        self.and(|rule| rule.in_set(set.as_str()))
     }
 
-    fn is_not_in(mut self, set: &'static str) -> Self {
+    fn is_not_in(mut self, set: Name) -> Self {
         self.sets.push((set, false));
-        self.and(|rule| rule.not_in_set(set))
+        self.and(|rule| rule.not_in_set(set.as_str()))
     }
 
     fn link(self) -> Self {
@@ -97,15 +94,15 @@ fn any() -> Match {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Ruleset {
-    sets: BTreeMap<&'static str, Set>,
+    sets: BTreeMap<Name, Set>,
     chains: BTreeMap<&'static str, Vec<Rule>>,
 }
 
 struct Compiler<'a> {
     policy: &'a Policy,
     /// Each is made when a rule first asks for it.
-    sets: BTreeMap<&'static str, Set>,
-    used: BTreeSet<&'static str>,
+    sets: BTreeMap<Name, Set>,
+    used: BTreeSet<Name>,
     chains: BTreeMap<&'static str, Vec<Rule>>,
 }
 
@@ -121,14 +118,14 @@ impl From<&Policy> for Ruleset {
         compiler.close_the_edge();
         if policy.sid_sources.is_some() || !policy.services.is_empty() || !policy.shared.is_empty()
         {
-            compiler.add(GUARD, any().link().is_in("vrf_links").and(Rule::accept));
+            compiler.add(GUARD, any().link().is_in(Name::VrfLinks).and(Rule::accept));
         }
         compiler.divert_shared_addresses();
         compiler.check_sources();
         compiler.check_what_services_uncover();
         if let Some((device, _)) = &policy.host_only {
             let rule = Match::from(named(libc::NFT_META_OIFNAME, device));
-            let rule = rule.destination(OUTER).is_in("host_only");
+            let rule = rule.destination(OUTER).is_in(Name::HostOnly);
             compiler.add(FORWARD, rule.drop(UNLISTED));
         }
         let Compiler {
@@ -142,53 +139,19 @@ impl From<&Policy> for Ruleset {
     }
 }
 
-impl Policy {
-    fn set(&self, name: &str) -> Set {
-        let prefixes = |all: &BTreeSet<Ipv6Net>| Set::prefixes(all.iter().copied());
-        let shared = self.shared.iter();
-        match name {
-            "external" => Set::Links(self.external.clone()),
-            "customers" => Set::Links(self.customers.keys().cloned().collect()),
-            "vrf_links" => Set::Links(self.vrf_links.clone()),
-            "ports" => Set::Links(self.ports.clone().unwrap_or_default()),
-            "own_routes" => {
-                let all = self.customers.iter().flat_map(|(link, routes)| {
-                    routes.iter().map(move |route| (link.clone(), *route))
-                });
-                Set::PrefixesByLink(all.collect())
-            }
-            "blocks" => prefixes(&self.blocks),
-            "sids" => prefixes(&self.sids),
-            "protected" => Set::prefixes(self.blocks.iter().chain(&self.sids).copied()),
-            "inside" => prefixes(self.sid_sources.as_ref().unwrap_or(&self.blocks)),
-            "services" => prefixes(&self.services),
-            "tunnel_ends" => prefixes(&self.tunnel_ends),
-            "addresses" => Set::prefixes(self.addresses.clone()),
-            "exits" => Set::prefixes(self.exits.clone()),
-            "under_exits" => Set::prefixes(self.under_exits.clone()),
-            "shared" => Set::prefixes(shared.map(|it| (*it.0).into())),
-            "shared_tunnels" => Set::prefixes(
-                shared
-                    .filter(|it| it.1.decapsulates)
-                    .map(|it| (*it.0).into()),
-            ),
-            _ => Set::prefixes(self.host_only.iter().flat_map(|it| it.1.clone())),
-        }
-    }
-}
-
 /// The packets for a shared address that are its SID's. `to` tests for the address.
-fn for_the_sid(to: impl Fn(&'static str) -> Match, tunnels: bool) -> impl Iterator<Item = Match> {
+fn for_the_sid(to: impl Fn(Name) -> Match, tunnels: bool) -> impl Iterator<Item = Match> {
     let protocols = [libc::IPPROTO_IPIP, libc::IPPROTO_IPV6, ETHERNET];
-    let all = protocols.map(|protocol| to("shared_tunnels").carries(protocol));
-    std::iter::once(to("shared").has_segment_left()).chain(all.into_iter().filter(move |_| tunnels))
+    let all = protocols.map(|protocol| to(Name::SharedTunnels).carries(protocol));
+    std::iter::once(to(Name::Shared).has_segment_left())
+        .chain(all.into_iter().filter(move |_| tunnels))
 }
 
 impl Compiler<'_> {
     /// Leaves out a rule that could match nothing.
     fn add(&mut self, chain: &'static str, Match { rule, sets }: Match) {
         for (name, must_hold_it) in &sets {
-            let set = (self.sets.entry(name)).or_insert_with(|| self.policy.set(name));
+            let set = (self.sets.entry(*name)).or_insert_with(|| name.set(self.policy));
             if *must_hold_it && set.is_empty() {
                 return;
             }
@@ -198,7 +161,11 @@ impl Compiler<'_> {
     }
 
     fn leave_shared_addresses_to_the_engine(&mut self) {
-        let to = |set| (any().destination(OUTER).is_in(set)).link().is_in("ports");
+        let to = |set| {
+            (any().destination(OUTER).is_in(set))
+                .link()
+                .is_in(Name::Ports)
+        };
         for copy in for_the_sid(to, true) {
             self.add(GUARD, copy.and(Rule::drop));
         }
@@ -212,20 +179,20 @@ impl Compiler<'_> {
             let rule = rule.and(|rule| rule.within(IpAddr::V6(source).into()));
             self.add(GUARD, rule.drop(SPOOFED));
         }
-        let outside = any().link().is_in("external");
-        let inwards = outside.clone().destination(OUTER).is_in("protected");
+        let outside = any().link().is_in(Name::External);
+        let inwards = outside.clone().destination(OUTER).is_in(Name::Protected);
         self.add(GUARD, inwards.drop(EXTERNAL));
         // With `seg6_enabled`, each of the host's addresses is an End, whose next segment passes no
         // prerouting hook. Any routing header counts, since a spent one may have an SRH behind it.
         let routed = outside.and(|rule| rule.has_extension(libc::IPPROTO_ROUTING));
         self.add(HOST, routed.drop(EXTERNAL));
 
-        let mut covered = (any().link().is_in("customers"))
+        let mut covered = (any().link().is_in(Name::Customers))
             .destination(OUTER)
-            .is_in("blocks");
+            .is_in(Name::Blocks);
         if self.policy.customers.values().any(|own| !own.is_empty()) {
             let key = |rule: Rule| rule.second_payload(OUTER, DESTINATION_AT, 16);
-            covered = covered.link().and(key).is_not_in("own_routes");
+            covered = covered.link().and(key).is_not_in(Name::OwnRoutes);
         }
         self.add(GUARD, covered.drop(EXTERNAL));
     }
@@ -252,11 +219,11 @@ impl Compiler<'_> {
     /// The second step.
     fn check_sources(&mut self) {
         if self.policy.sid_sources.is_some() {
-            let stranger = any().source(OUTER).is_not_in("inside");
+            let stranger = any().source(OUTER).is_not_in(Name::Inside);
             let rule = stranger
                 .destination(OUTER)
-                .is_in("sids")
-                .is_not_in("addresses");
+                .is_in(Name::Sids)
+                .is_not_in(Name::Addresses);
             self.add(GUARD, rule.drop(SID_SOURCE));
         }
     }
@@ -269,28 +236,34 @@ impl Compiler<'_> {
         let ends_at = |set| {
             let direct = any().destination(OUTER).is_in(set);
             let after_another = any().last_segment().is_in(set);
-            [direct, after_another.destination(OUTER).is_in("sids")]
+            [direct, after_another.destination(OUTER).is_in(Name::Sids)]
         };
-        for tunnel in ends_at("services") {
+        for tunnel in ends_at(Name::Services) {
             let tunnel = tunnel.carries(libc::IPPROTO_IPV6);
             self.add(GUARD, tunnel.and(|rule| rule.goto(UNCOVERED)));
         }
-        for tunnel in ends_at("tunnel_ends") {
-            let nested = tunnel.source(INNER).is_in("inside");
+        for tunnel in ends_at(Name::TunnelEnds) {
+            let nested = tunnel.source(INNER).is_in(Name::InnerInside);
             self.add(UNCOVERED, nested.and(Rule::accept));
         }
         let to = |set| any().destination(INNER).is_in(set);
-        self.add(UNCOVERED, to("protected").is_not_in("exits").drop(EXTERNAL));
-        self.add(UNCOVERED, to("under_exits").drop(EXTERNAL));
+        self.add(
+            UNCOVERED,
+            to(Name::InnerProtected)
+                .is_not_in(Name::Exits)
+                .drop(EXTERNAL),
+        );
+        self.add(UNCOVERED, to(Name::UnderExits).drop(EXTERNAL));
         // As for an external link; but here the chain cannot be followed to a routing header.
         for header in [
             libc::IPPROTO_HOPOPTS,
             libc::IPPROTO_DSTOPTS,
             libc::IPPROTO_ROUTING,
         ] {
-            let first = to("addresses").inner_byte(NEXT_HEADER_AT, header);
+            let first = to(Name::InnerAddresses).inner_byte(NEXT_HEADER_AT, header);
             self.add(UNCOVERED, first.drop(EXTERNAL));
-            let fragment = to("addresses").inner_byte(NEXT_HEADER_AT, libc::IPPROTO_FRAGMENT);
+            let fragment =
+                to(Name::InnerAddresses).inner_byte(NEXT_HEADER_AT, libc::IPPROTO_FRAGMENT);
             self.add(
                 UNCOVERED,
                 fragment.inner_byte(PAYLOAD_AT, header).drop(EXTERNAL),
@@ -304,12 +277,12 @@ impl Ruleset {
         self.chains.is_empty()
     }
 
-    /// Writes it into a table that has `known`, or else anything. Each hook begins with `first`.
+    /// Writes it into a table that has `known`, or else anything. Each rule begins with `first`.
     pub fn write(
         &self,
         table: &mut Transaction<'_>,
         priority: i32,
-        first: Option<Rule>,
+        first: &Rule,
         known: Option<&Self>,
     ) {
         for counter in COUNTERS {
@@ -317,7 +290,7 @@ impl Ruleset {
         }
         for (name, set) in &self.sets {
             if known.and_then(|known| known.sets.get(name)) != Some(set) {
-                table.write_set(name, set);
+                table.write_set(name.as_str(), set);
             }
         }
         for (name, hook) in CHAINS {
@@ -325,13 +298,12 @@ impl Ruleset {
                 Some(hook) => table.create_hook(name, hook, priority, None),
                 None => table.create_chain(name),
             }
-            let rules = self.chains.get(name).cloned().unwrap_or_default();
-            let first = first.clone().filter(|_| hook.is_some());
-            table.replace_rules(name, first.into_iter().chain(rules));
+            let rules = self.chains.get(name).into_iter().flatten();
+            table.replace_rules(name, rules.map(|rule| first.clone().followed_by(rule)));
         }
         let old = known.into_iter().flat_map(|known| known.sets.keys());
         for name in old.filter(|name| !self.sets.contains_key(*name)) {
-            table.delete_set(name);
+            table.delete_set(name.as_str());
         }
     }
 }
@@ -339,6 +311,8 @@ impl Ruleset {
 #[cfg(test)]
 mod tests {
     use std::net::Ipv6Addr;
+
+    use ipnet::Ipv6Net;
 
     use super::*;
 

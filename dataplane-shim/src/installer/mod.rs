@@ -14,10 +14,10 @@ use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{RouteAttribute, RouteType};
 
 use self::entries::Entries;
-use crate::SID_METRIC;
 use crate::netlink::route::{self, KernelRoute, Leg, RouteId};
 use crate::netlink::{Connection, Refusal, Request, seg6};
 use crate::throttle::Throttle;
+use crate::{ROUTE_PROTOCOL, SID_METRIC};
 
 pub(crate) fn sid_route(prefix: Ipv6Net) -> RouteId {
     RouteId {
@@ -94,6 +94,7 @@ impl Entry {
 #[derive(Debug)]
 pub(crate) struct Installer {
     table: u32,
+    protocols: &'static [u8],
     entries: Entries,
     /// Entries that may need a request, with repeats.
     changed: Vec<RouteId>,
@@ -112,6 +113,7 @@ impl Installer {
     pub fn new(table: u32, keep_leftovers: bool) -> Self {
         Self {
             table,
+            protocols: &[ROUTE_PROTOCOL],
             entries: Entries::default(),
             changed: Vec::new(),
             shaken: Vec::new(),
@@ -120,6 +122,12 @@ impl Installer {
             audit: Throttle::wanted(),
             retry: Throttle::idle(),
         }
+    }
+
+    /// Has it also keep the routes with [`route::OVERRIDE_METRIC`], at the cost of a second dump.
+    pub fn with_overrides(mut self) -> Self {
+        self.protocols = &[ROUTE_PROTOCOL, route::OVERRIDE_PROTOCOL];
+        self
     }
 
     pub fn set(&mut self, id: RouteId, target: Option<Target>) {
@@ -235,14 +243,17 @@ impl Installer {
         for (_, entry) in self.entries.iter_mut() {
             entry.found = Kernel::Nothing;
         }
-        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
-            consistent &= route::dump_own(connection, family, self.table, |route| {
-                if let Some(entry) = self.entries.get_mut(&route.id) {
-                    entry.found = Kernel::holding(&route, entry.target.as_ref());
-                } else {
-                    unknown.insert(route.id, route);
-                }
-            })?;
+        let families =
+            |protocol| [AddressFamily::Inet, AddressFamily::Inet6].map(|it| (it, protocol));
+        for (family, protocol) in self.protocols.iter().flat_map(families) {
+            consistent &=
+                route::dump_own_with(connection, family, self.table, *protocol, |route| {
+                    if let Some(entry) = self.entries.get_mut(&route.id) {
+                        entry.found = Kernel::holding(&route, entry.target.as_ref());
+                    } else {
+                        unknown.insert(route.id, route);
+                    }
+                })?;
         }
         for (id, entry) in self.entries.iter_mut() {
             entry.kernel = entry.found;

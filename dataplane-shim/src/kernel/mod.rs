@@ -10,6 +10,7 @@ mod dx4_neighbors;
 mod edge;
 mod legs;
 mod nexthops;
+mod recursive;
 mod return_links;
 mod routes;
 pub(crate) mod rules;
@@ -50,6 +51,7 @@ pub struct Kernel {
     dropping: HashMap<GroupId, String>,
     refusals: Refusals,
     edge: edge::Edge,
+    overrides: recursive::Overrides,
     /// The groups that became usable or unusable since the last commit.
     flipped: BTreeSet<GroupId>,
     /// The routes that list their group's paths themselves.
@@ -81,6 +83,7 @@ impl Kernel {
             dropping: HashMap::new(),
             refusals: Refusals::default(),
             edge: edge::Edge::default(),
+            overrides: recursive::Overrides::default(),
             flipped: BTreeSet::new(),
             source_specific: BTreeMap::new(),
             shielded: BTreeSet::new(),
@@ -137,10 +140,12 @@ impl Kernel {
         if let Some((old, _)) = self.installers.remove(vrf)
             && let Some(namespace) = host.namespace(old.namespace)
         {
-            Installer::new(old.table, false).sync(&mut namespace.connection());
+            Installer::new(old.table, false)
+                .with_overrides()
+                .sync(&mut namespace.connection());
         }
         if let Some(place) = place {
-            let installer = Installer::new(place.table, self.keep_leftovers);
+            let installer = Installer::new(place.table, self.keep_leftovers).with_overrides();
             self.installers.insert(vrf.clone(), (place, installer));
         }
         self.refresh_groups(host, |group| group.vrf == *vrf);
@@ -178,6 +183,7 @@ impl Kernel {
         for id in self.wanted.gateway_groups.clone() {
             self.refresh_group(host, id);
         }
+        self.refresh_overrides(host);
         let flipped = std::mem::take(&mut self.flipped);
         if !flipped.is_empty() {
             for key in self
@@ -249,6 +255,7 @@ impl Dataplane for Kernel {
                     };
                     self.settings.due |=
                         Policy::depends_on(&self.edge.watched, &self.wanted, &plain);
+                    self.follow_gateways(host, &plain);
                     if self.shielded.contains(&plain) {
                         self.revive(&plain);
                         self.refresh_shield(host, &plain);

@@ -34,6 +34,11 @@ impl Rule {
         Self(self.0.nested(LIST_ELEMENT, expression))
     }
 
+    /// These tests, and then all of `rest`.
+    pub fn followed_by(self, rest: &Self) -> Self {
+        Self(self.0.append(&rest.0))
+    }
+
     pub fn meta(self, key: i32) -> Self {
         self.then(
             "meta",

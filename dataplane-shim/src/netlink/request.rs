@@ -58,6 +58,11 @@ impl Attributes {
         self
     }
 
+    pub fn append(mut self, more: &Self) -> Self {
+        self.0.extend(&more.0);
+        self
+    }
+
     pub fn into_bytes(self) -> Vec<u8> {
         self.0
     }

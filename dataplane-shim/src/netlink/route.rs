@@ -16,6 +16,10 @@ use crate::ROUTE_PROTOCOL;
 pub(crate) const RTM_NEWNEXTHOP: u16 = 104;
 pub(crate) const RTM_DELNEXTHOP: u16 = 105;
 pub(crate) const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
+/// The metric of a route that goes just in front of one of FRR's. zebra would withdraw its own for
+/// a better route that it saw, and the one protocol that it never reads is that of ICMP redirects.
+pub(crate) const OVERRIDE_METRIC: u32 = 19;
+pub(crate) const OVERRIDE_PROTOCOL: u8 = libc::RTPROT_REDIRECT;
 const HEADER_LEN: usize = 12;
 const RTA_VIA: u16 = 18;
 const RTA_ENCAP_TYPE: u16 = 21;
@@ -136,7 +140,20 @@ pub(crate) struct KernelRoute {
 
 /// Reads the protocol without parsing the rest.
 pub(crate) fn is_own(payload: &[u8]) -> bool {
-    payload.get(5) == Some(&ROUTE_PROTOCOL)
+    match payload.get(5) {
+        Some(&ROUTE_PROTOCOL) => true,
+        Some(&OVERRIDE_PROTOCOL) => {
+            attribute_u32(payload, HEADER_LEN, libc::RTA_PRIORITY) == Some(OVERRIDE_METRIC)
+        }
+        _ => false,
+    }
+}
+
+fn protocol_of(id: &RouteId) -> u8 {
+    match id.metric {
+        OVERRIDE_METRIC => OVERRIDE_PROTOCOL,
+        _ => ROUTE_PROTOCOL,
+    }
 }
 
 fn prefix(attributes: &[u8], family: AddressFamily, kind: u16, len: u8) -> Option<IpNet> {
@@ -238,17 +255,30 @@ pub(crate) fn dump_own(
     connection: &mut Connection,
     family: AddressFamily,
     table: u32,
+    each: impl FnMut(KernelRoute),
+) -> Result<bool, Refusal> {
+    dump_own_with(connection, family, table, ROUTE_PROTOCOL, each)
+}
+
+/// The same for those that have one of its protocol numbers.
+pub(crate) fn dump_own_with(
+    connection: &mut Connection,
+    family: AddressFamily,
+    table: u32,
+    protocol: u8,
     mut each: impl FnMut(KernelRoute),
 ) -> Result<bool, Refusal> {
     let mut message = RouteMessage::default();
     message.header.address_family = family;
-    message.header.protocol = ROUTE_PROTOCOL.into();
+    message.header.protocol = protocol.into();
     message.attributes = vec![RouteAttribute::Table(table)];
     let request = Request::new(libc::RTM_GETROUTE, NLM_F_DUMP, &message);
     let dumped = connection.query(request, |message| {
         let route = KernelRoute::parse(message.payload);
         route
-            .filter(|it| it.protocol == ROUTE_PROTOCOL && it.table == table)
+            .filter(|it| {
+                (it.protocol, protocol_of(&it.id), it.table) == (protocol, protocol, table)
+            })
             .map(&mut each);
     });
     match dumped {
@@ -263,7 +293,7 @@ pub(crate) fn own_route(table: u32, id: RouteId) -> RouteMessage {
     let mut message = RouteMessage::default();
     message.header.address_family = family_of(id.to.addr());
     message.header.destination_prefix_length = id.to.prefix_len();
-    message.header.protocol = ROUTE_PROTOCOL.into();
+    message.header.protocol = protocol_of(&id).into();
     message.header.scope = RouteScope::Universe;
     message.header.kind = RouteType::Unicast;
     message.attributes = vec![

@@ -7,9 +7,10 @@ use netlink_packet_core::NLM_F_CREATE;
 
 use super::{Attributes, LIST_ELEMENT, Transaction, data};
 
+const INTEGER: u32 = 4;
 const IPV6_ADDRESS: u32 = 8;
 const INTERFACE_NAME: u32 = 41;
-/// Of both.
+/// Of each.
 const LEN: u32 = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,6 +18,8 @@ pub(crate) enum Set {
     Links(BTreeSet<String>),
     /// In order, and none within another.
     Prefixes(Vec<Ipv6Net>),
+    /// The same, for an address at this offset of a packet in a tunnel. To nft that is a number.
+    InnerPrefixes(u32, Vec<Ipv6Net>),
     /// A link's name and an address, in two registers (Linux 5.6). A link's prefixes are disjoint.
     PrefixesByLink(Vec<(String, Ipv6Net)>),
 }
@@ -26,15 +29,28 @@ fn padded(name: &str) -> Vec<u8> {
     bytes.take(LEN as usize).collect()
 }
 
+/// One of the notes that nft keeps with a set, and that the kernel only stores.
+fn note(kind: u8, value: &[u8]) -> Vec<u8> {
+    [&[kind, value.len() as u8], value].concat()
+}
+
+fn number(kind: u8, value: u32) -> Vec<u8> {
+    note(kind, &value.to_ne_bytes())
+}
+
 impl Set {
     pub fn prefixes(all: impl IntoIterator<Item = Ipv6Net>) -> Self {
         Self::Prefixes(Ipv6Net::aggregate(&all.into_iter().collect()))
     }
 
+    pub fn inner_prefixes(at: u32, all: impl IntoIterator<Item = Ipv6Net>) -> Self {
+        Self::InnerPrefixes(at, Ipv6Net::aggregate(&all.into_iter().collect()))
+    }
+
     pub fn is_empty(&self) -> bool {
         match self {
             Self::Links(all) => all.is_empty(),
-            Self::Prefixes(all) => all.is_empty(),
+            Self::Prefixes(all) | Self::InnerPrefixes(_, all) => all.is_empty(),
             Self::PrefixesByLink(all) => all.is_empty(),
         }
     }
@@ -44,9 +60,17 @@ impl Set {
         const INTERVAL: u32 = libc::NFT_SET_INTERVAL as u32;
         match self {
             Self::Links(_) => {
-                // nft's own note that the key is in host order. Without it, names list as empty.
-                let note = [&[0, 4][..], &1u32.to_ne_bytes()].concat();
-                set.be32(4, INTERFACE_NAME).be32(5, LEN).bytes(13, &note)
+                // The key is in host order. Without this, names are listed as empty.
+                let order = number(0, 1);
+                set.be32(4, INTERFACE_NAME).be32(5, LEN).bytes(13, &order)
+            }
+            Self::InnerPrefixes(at, _) => {
+                // The key is in network order, and its type is that of `@th,AT,128`.
+                let place = [(0, 0), (1, 0), (2, 3), (3, 8 * at), (4, 8 * LEN)];
+                let place = place.map(|(kind, value)| number(kind, value)).concat();
+                let payload = [number(0, 7), note(1, &place)].concat();
+                let notes = [number(0, 2), note(3, &payload)].concat();
+                (set.be32(3, INTERVAL).be32(4, INTEGER).be32(5, LEN)).bytes(13, &notes)
             }
             Self::Prefixes(_) => set.be32(3, INTERVAL).be32(4, IPV6_ADDRESS).be32(5, LEN),
             Self::PrefixesByLink(_) => {
@@ -65,7 +89,7 @@ impl Set {
         let key = |bytes: &[u8]| Attributes::new().nested(1, data(bytes));
         match self {
             Self::Links(all) => all.iter().map(|name| key(&padded(name))).collect(),
-            Self::Prefixes(all) => {
+            Self::Prefixes(all) | Self::InnerPrefixes(_, all) => {
                 let edges = all.iter().flat_map(|prefix| {
                     // An interval is its first address, and the one after its last if there is one.
                     let end = prefix.broadcast().to_bits().checked_add(1).map(|end| {
