@@ -1,8 +1,13 @@
 //! A worker's own state, and the ways in for a packet.
 
+mod fairness;
+mod quota;
+
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use self::fairness::{Window, circuit_id};
+pub(crate) use self::quota::Quota;
 use crate::ahead::Answers;
 use crate::fib::Found;
 use crate::filter::Filtering;
@@ -124,6 +129,9 @@ impl Engine {
             now,
             sink,
             silent: false,
+            extra_work: 0,
+            window: Window::ALL,
+            circuit: 0,
         };
         if !batch.engine.filtering.is_idle() {
             batch.settle_filtering();
@@ -143,6 +151,11 @@ pub struct Batch<'a, S> {
     pub(crate) sink: &'a mut S,
     /// The packet at hand has had its ICMP error; its other segments or fragments get none.
     pub(crate) silent: bool,
+    /// See [`Self::take_extra_work`].
+    pub(crate) extra_work: usize,
+    pub(crate) window: Window,
+    /// Names the circuit that the frame at hand came in by; else 0.
+    circuit: u64,
 }
 
 impl<S: Sink> Batch<'_, S> {
@@ -160,7 +173,10 @@ impl<S: Sink> Batch<'_, S> {
             let put_back = usize::from(tag.is_some());
             if let Some((tags, circuit)) = circuits.find(frame.bytes()) {
                 let offload = offload.moved((put_back * TAG_LEN) as i16);
-                return self.leave_circuit(circuit, tags, frame, offload);
+                self.circuit = circuit_id(port, tags, frame.bytes());
+                self.leave_circuit(circuit, tags, frame, offload);
+                self.circuit = 0;
+                return;
             }
             if let Err(reason) = ethernet::pop_tags(&mut frame, put_back) {
                 return self.count_drop(reason);

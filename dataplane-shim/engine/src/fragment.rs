@@ -81,6 +81,7 @@ impl<S: Sink> Batch<'_, S> {
         journey.lookups = journey.lookups.saturating_sub(1);
         let mut scratch = std::mem::take(&mut self.engine.fragment_scratch);
         for at in (0..packet.len() - header.len()).step_by(size) {
+            self.extra_work += 1;
             match cut(packet.bytes(), at, size, &mut scratch) {
                 Ok(piece) => self.forward(piece, journey),
                 Err(reason) => self.count_drop(reason),

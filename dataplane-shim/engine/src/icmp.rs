@@ -145,10 +145,11 @@ impl<S: Sink> Batch<'_, S> {
     pub(crate) fn report(&mut self, mut packet: Packet<'_>, journey: Journey, error: IcmpError) {
         let (family, vrf) = (journey.family, journey.home);
         let too_big = matches!(error, IcmpError::TooBig { .. });
+        let customer = self.customer_of(&journey);
         if self.silent
             || journey.mute
             || deserves(error, family, packet.bytes()) != Ok(true)
-            || !self.engine.limiter.allow(vrf, too_big, self.now)
+            || !self.engine.limiter.allow(customer, too_big, self.now)
         {
             return;
         }

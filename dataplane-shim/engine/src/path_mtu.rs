@@ -81,11 +81,14 @@ fn can_become(sent: Ipv6Addr, quoted: Ipv6Addr) -> bool {
 
 impl<S: Sink> Batch<'_, S> {
     /// Looks at a packet for the outer source address, on its way to the kernel.
-    pub(crate) fn learn_path_mtu(&self, packet: &[u8]) {
+    pub(crate) fn learn_path_mtu(&mut self, packet: &[u8]) {
+        /// Comparing so many is about one packet's work.
+        const PATHS_PER_PACKET: usize = 64;
         if let Some(source) = self.tables.source.filter(|_| !S::DRY)
             && let Some((sid, mtu)) = complaint(packet, source)
         {
             let paths = self.tables.path_mtus.iter();
+            self.extra_work += paths.len() / PATHS_PER_PACKET;
             for (_, path) in paths.filter(|(last, _)| can_become(**last, sid)) {
                 path.lower(mtu, self.now);
             }

@@ -3,14 +3,15 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
+use crate::engine::Quota;
 use crate::wire::extension::{Chain, fragment_position};
 use crate::wire::{Family, Ipv4Header, Ipv6Header, protocol, tail, view};
 use crate::{DropReason, FilterId, Millis};
 
 const PATIENCE: Millis = 2000;
 const MAX_FRAGMENTS: usize = 256;
-/// For all datagrams together.
-const MAX_BYTES: usize = 8 << 20;
+/// For all datagrams together. One customer's can have half.
+const MAX_BYTES: usize = 16 << 20;
 /// What keeping a fragment costs besides its bytes and its key, roughly.
 const OVERHEAD: usize = 256;
 
@@ -64,6 +65,7 @@ impl Fragment {
 
 #[derive(Debug, Default)]
 struct Datagram {
+    customer: u64,
     since: Millis,
     cost: usize,
     /// Known from the last fragment.
@@ -91,7 +93,7 @@ type Key = ((FilterId, u32), Vec<u8>);
 pub(super) struct Datagrams {
     /// Senders choose the keys, so the hash is keyed.
     incomplete: HashMap<Key, Datagram>,
-    cost: usize,
+    room: Quota<MAX_BYTES>,
 }
 
 impl Datagrams {
@@ -103,6 +105,7 @@ impl Datagrams {
     pub fn add(
         &mut self,
         service: (FilterId, u32),
+        customer: u64,
         outer: &[u8],
         fragment: &Fragment,
         packet: &[u8],
@@ -112,10 +115,13 @@ impl Datagrams {
         let key = (service, [chain, &fragment.name].concat());
         let cost = OVERHEAD + key.1.len() + packet.len();
         let known = self.incomplete.get(&key);
-        if self.cost + cost > MAX_BYTES || !known.unwrap_or(&Datagram::default()).admits(fragment) {
+        if !self.room.allows(customer, cost)
+            || !known.unwrap_or(&Datagram::default()).admits(fragment)
+        {
             return Err(DropReason::Incomplete);
         }
         let mut datagram = self.incomplete.remove(&key).unwrap_or(Datagram {
+            customer,
             since: now,
             ..Datagram::default()
         });
@@ -126,7 +132,7 @@ impl Datagrams {
             .len
             .or(fragment.is_last.then_some(fragment.covers.end));
         datagram.cost += cost;
-        self.cost += cost;
+        self.room.take(datagram.customer, cost);
         let have: usize = datagram
             .fragments
             .iter()
@@ -136,7 +142,7 @@ impl Datagrams {
             self.incomplete.insert(key, datagram);
             return Ok(None);
         }
-        self.cost -= datagram.cost;
+        self.room.give_back(datagram.customer, datagram.cost);
         Ok(Some(
             datagram.fragments.into_iter().map(|it| it.1).collect(),
         ))
@@ -148,7 +154,7 @@ impl Datagrams {
             .incomplete
             .extract_if(|_, it| now >= it.since + PATIENCE);
         late.map(|(_, datagram)| {
-            self.cost -= datagram.cost;
+            self.room.give_back(datagram.customer, datagram.cost);
             datagram.fragments.len()
         })
         .sum()

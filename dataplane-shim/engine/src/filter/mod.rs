@@ -9,15 +9,19 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use self::fragments::{Datagrams, Fragment};
+use crate::engine::Quota;
 use crate::journey::{Fault, Journey};
 use crate::onward::restore;
 use crate::wire::{Family, ecn, extension};
-use crate::{Batch, DropReason, FilterId, HEADROOM, Millis, Packet, Sink, Step};
+use crate::{Batch, DropReason, FilterId, HEADROOM, Millis, Packet, Sink, Step, flow};
 
 /// netfilter answers at once, unless a rule queues the packet to a program.
 const PATIENCE: Millis = 500;
-/// The most packets that one worker has in netfilter, and so the queue that they need on return.
+/// The most packets that one worker has in netfilter for one customer, and so the queue that they
+/// need on return.
 pub const MAX_IN_FILTER: usize = 4096;
+/// What the trip through the kernel costs, in ordinary packets.
+const TRIP_WORK: usize = 2;
 /// The kernel forwards no packet with less.
 const LEAST_HOP_LIMIT: u8 = 2;
 
@@ -36,6 +40,8 @@ pub struct Admission {
 #[derive(Debug)]
 struct Parked {
     filter: FilterId,
+    /// By the service, and the last segment.
+    customer: u64,
     headers: Vec<u8>,
     journey: Journey,
     family: Family,
@@ -50,6 +56,11 @@ pub(crate) struct Filtering {
     parked: VecDeque<Parked>,
     /// Of the front one.
     first_ticket: u32,
+    /// With their tickets, those that a rule has queued for so long that others' packets have
+    /// pushed them out of `parked`.
+    overtaken: VecDeque<(u32, Parked)>,
+    /// Counts the packets in both.
+    room: Quota<{ 2 * MAX_IN_FILTER }>,
     spare: Vec<Vec<u8>>,
     /// Something has gone in since [`Batch::expects_returns`] was last asked.
     sent: bool,
@@ -69,15 +80,44 @@ impl Filtering {
 
     #[inline]
     pub fn is_idle(&self) -> bool {
-        self.parked.is_empty() && self.sweep_at.is_none()
+        self.parked.is_empty() && self.overtaken.is_empty() && self.sweep_at.is_none()
     }
 
-    /// Returns whether the front one had not come back.
-    fn retire(&mut self) -> bool {
-        self.parked.pop_front().is_some_and(|parked| {
-            self.first_ticket = self.first_ticket.wrapping_add(1);
-            self.spare.push(parked.headers);
-            !parked.answered
+    fn pop_front(&mut self) -> Option<(u32, Parked)> {
+        let (ticket, parked) = (self.first_ticket, self.parked.pop_front()?);
+        self.first_ticket = ticket.wrapping_add(1);
+        Some((ticket, parked))
+    }
+
+    /// Returns whether it had not come back.
+    fn retire(&mut self, parked: Parked) -> bool {
+        self.room.give_back(parked.customer, 1);
+        self.spare.push(parked.headers);
+        !parked.answered
+    }
+
+    /// Returns whether a packet had to be given up for that.
+    fn make_room(&mut self) -> bool {
+        if self.parked.len() < MAX_IN_FILTER {
+            return false;
+        }
+        match self.pop_front() {
+            Some(front) if !front.1.answered && self.room.allows(front.1.customer, 1) => {
+                self.overtaken.push_back(front);
+                false
+            }
+            front => front.is_some_and(|(_, parked)| self.retire(parked)),
+        }
+    }
+
+    fn find(&mut self, ticket: u32) -> Option<&mut Parked> {
+        let after = |first: u32, ticket: u32| ticket.wrapping_sub(first) & !ISSUED;
+        let position = after(self.first_ticket, ticket) as usize;
+        self.parked.get_mut(position).or_else(|| {
+            let (overtaken, first) = (&mut self.overtaken, self.first_ticket);
+            let found =
+                overtaken.binary_search_by_key(&after(first, ticket), |it| after(first, it.0));
+            Some(&mut overtaken.get_mut(found.ok()?)?.1)
         })
     }
 }
@@ -93,6 +133,11 @@ impl<S: Sink> Batch<'_, S> {
     ) -> Result<(), Fault> {
         let (protocol, offset) = extension::whole_payload(packet.bytes())?;
         let family = Family::of_protocol(protocol).ok_or(DropReason::UpperLayer)?;
+        let service = flow::mix(
+            self.engine.seed,
+            u64::from(filter.0) << 32 | u64::from(mark),
+        );
+        let customer = flow::mix_address(service, extension::payload(packet.bytes())?.destination);
         let parts = packet.bytes_mut().split_at_mut_checked(offset);
         let (headers, inner) = parts.ok_or(DropReason::Truncated)?;
         if headers.len() > HEADROOM {
@@ -114,7 +159,8 @@ impl<S: Sink> Batch<'_, S> {
             family.set_hop_limit(inner.bytes_mut(), LEAST_HOP_LIMIT)?;
         }
 
-        if self.engine.filtering.parked.len() >= MAX_IN_FILTER && self.engine.filtering.retire() {
+        self.extra_work += TRIP_WORK;
+        if self.engine.filtering.make_room() {
             self.engine.drops.count(DropReason::Netfilter, 1);
         }
         let filtering = &self.engine.filtering;
@@ -127,7 +173,8 @@ impl<S: Sink> Batch<'_, S> {
         match fragment.filter(|_| !S::DRY) {
             None if self.sink.filter(admission, inner.bytes()) => {}
             None => return Err(DropReason::NetfilterUnreachable.into()),
-            Some(fragment) if self.gather(admission, headers, &fragment, inner.bytes())? => {}
+            Some(fragment)
+                if self.gather(admission, customer, headers, &fragment, inner.bytes())? => {}
             Some(_) => return Ok(()),
         }
         let filtering = &mut self.engine.filtering;
@@ -135,8 +182,10 @@ impl<S: Sink> Batch<'_, S> {
         kept.clear();
         kept.extend_from_slice(headers);
         filtering.sent = true;
+        filtering.room.take(customer, 1);
         filtering.parked.push_back(Parked {
             filter,
+            customer,
             headers: kept,
             journey: journey.as_transit(),
             family,
@@ -154,6 +203,7 @@ impl<S: Sink> Batch<'_, S> {
     fn gather(
         &mut self,
         admission: Admission,
+        customer: u64,
         headers: &[u8],
         fragment: &Fragment,
         packet: &[u8],
@@ -161,7 +211,15 @@ impl<S: Sink> Batch<'_, S> {
         let shared = self.engine.filtering.datagrams.clone();
         let mut datagrams = shared.lock().unwrap_or_else(PoisonError::into_inner);
         let (filter, mark) = (admission.filter, admission.mark);
-        let Some(all) = datagrams.add((filter, mark), headers, fragment, packet, self.now)? else {
+        let Some(all) = datagrams.add(
+            (filter, mark),
+            customer,
+            headers,
+            fragment,
+            packet,
+            self.now,
+        )?
+        else {
             self.engine.filtering.sweep_at.get_or_insert(self.now);
             self.note(|| Step::AwaitFragments);
             return Ok(false);
@@ -182,10 +240,8 @@ impl<S: Sink> Batch<'_, S> {
     /// Takes an IP packet that has passed netfilter. All that has must be taken before the next
     /// batch is opened, which ends the wait of those that were answered.
     pub fn resume(&mut self, filter: FilterId, ticket: u32, mut packet: Packet<'_>) {
-        let filtering = &mut self.engine.filtering;
-        let position = (ticket.wrapping_sub(filtering.first_ticket) & !ISSUED) as usize;
         // One that comes too late has been counted as dropped.
-        let Some(parked) = filtering.parked.get_mut(position) else {
+        let Some(parked) = self.engine.filtering.find(ticket) else {
             return;
         };
         if ticket & ISSUED == 0
@@ -216,10 +272,14 @@ impl<S: Sink> Batch<'_, S> {
     pub(crate) fn settle_filtering(&mut self) {
         const SWEEP_EVERY: Millis = 100;
         let (filtering, drops, now) = (&mut self.engine.filtering, &self.engine.drops, self.now);
-        while let Some(front) = filtering.parked.front()
-            && (front.answered || now >= front.since + PATIENCE)
+        let is_settled = |it: &Parked| it.answered || now >= it.since + PATIENCE;
+        while let Some((_, parked)) = filtering.overtaken.pop_front_if(|it| is_settled(&it.1)) {
+            drops.count(DropReason::Netfilter, filtering.retire(parked).into());
+        }
+        while filtering.parked.front().is_some_and(is_settled)
+            && let Some((_, parked)) = filtering.pop_front()
         {
-            drops.count(DropReason::Netfilter, filtering.retire().into());
+            drops.count(DropReason::Netfilter, filtering.retire(parked).into());
         }
         if filtering.sweep_at.is_some_and(|at| at <= now) {
             let mut datagrams =

@@ -11,6 +11,7 @@ mod segments;
 mod whole;
 
 use std::num::NonZeroU16;
+use std::ops::Range;
 
 use self::segments::Segments;
 pub(crate) use self::whole::Scout;
@@ -24,6 +25,9 @@ use crate::{Batch, DropReason, Packet, Sink, Step};
 const TCP_CHECKSUM_AT: usize = 16;
 const UDP_CHECKSUM_AT: usize = 6;
 const SCTP_CHECKSUM_AT: usize = 8;
+/// The kernel may have to cut up a frame that leaves whole, in the worker's time. So many segments
+/// then count as one packet's work.
+const WHOLE_SEGMENTS_PER_PACKET: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Offload {
@@ -137,8 +141,16 @@ impl<S: Sink> Batch<'_, S> {
             Ok(segment) => each(batch, segment),
             Err(reason) => batch.count_drop(reason),
         };
-        if !self.send_whole(&segments, |batch| cut(batch, 0)) {
-            (1..segments.count()).for_each(|index| cut(self, index));
+        let Range { start, end } = self.window.segments;
+        // An error about the frame goes with its first segments.
+        self.silent |= start > 0;
+        if start == 0 && self.send_whole(&segments, |batch| cut(batch, 0)) {
+            self.extra_work += segments.count() / WHOLE_SEGMENTS_PER_PACKET;
+        } else {
+            let others = start.max(1)..end.min(segments.count());
+            self.extra_work += others.len();
+            self.window.has_rest = end < segments.count();
+            others.for_each(|index| cut(self, index));
         }
         self.engine.segment_scratch = scratch;
         Ok(())

@@ -9,6 +9,7 @@ mod ecmp;
 mod endpoints;
 mod errors;
 mod every_behavior;
+mod fairness;
 mod forwarding;
 mod fuzz;
 mod headend;
