@@ -3,7 +3,7 @@
 //! They have to pass the link's qdisc, since the way around it drops a frame that needs cutting.
 
 use std::io::{self, IoSlice};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use socket2::Socket;
@@ -85,9 +85,6 @@ impl Bulk {
 
     /// Whether all that it was given has left the link's queues.
     pub(crate) fn is_drained(&self) -> bool {
-        let mut bytes: libc::c_int = 0;
-        // SAFETY: SIOCOUTQ, which has this number, writes one `int`.
-        unsafe { libc::ioctl(self.socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
-        bytes == 0
+        sender::in_flight(&self.socket) == 0
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use socket2::{Domain, SockFilter, Socket, Type};
 
+use crate::ethtool::Driver;
 use crate::{Receiver, sockopt, spread};
 
 const LOAD: u16 = (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS) as u16;
@@ -174,6 +175,11 @@ impl Fanout {
             let link = unsafe { *address.as_storage().view_as::<libc::sockaddr_ll>() };
             link.sll_ifindex == self.ifindex as libc::c_int
         })
+    }
+
+    /// Why XDP would now take the link's tagged frames for untagged ones, if it would.
+    pub fn hides_tags_from_xdp(&self) -> Option<String> {
+        (Driver::of(self.sockets.first()?, self.ifindex).ok()?).hides_tags()
     }
 
     /// The frames that found a ring full since the last call.

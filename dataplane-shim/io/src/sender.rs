@@ -1,7 +1,12 @@
 //! Sends frames on a link, a batch in each system call.
+//!
+//! The way around the qdisc ignores byte queue limits. A link that it keeps full never takes a frame
+//! from the qdisc, where the kernel's IS-IS and BFD wait, and drops everyone's frames alike. So
+//! while a link is congested, frames go through its qdisc after all.
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use socket2::{Domain, Socket, Type};
@@ -11,8 +16,15 @@ use crate::{Bulk, GsoFrame, sockopt};
 
 /// The most frames in one system call.
 pub const BATCH: usize = 64;
-/// Frames count against the socket until the device has sent them.
-const IN_FLIGHT: usize = 8 << 20;
+/// Frames count against the socket until the device has sent them. This is more than fq_codel holds,
+/// so that it is the qdisc that chooses what to drop.
+const IN_FLIGHT: usize = 32 << 20;
+/// A link that has this much of the socket's memory yet to send is congested.
+const CONGESTED: usize = 512 << 10;
+/// After how many frames that is checked.
+const CHECK_EVERY: usize = 4 * BATCH;
+/// How long frames go through the qdisc at least.
+const YIELD_FOR: Duration = Duration::from_millis(100);
 
 /// What became of a batch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,18 +45,35 @@ pub struct Sender {
     bulk: Option<Bulk>,
     /// That socket's frames may still be in the qdisc, and no later one may go around them.
     behind_bulk: bool,
+    qdisc: Qdisc,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Qdisc {
+    Used,
+    /// With the count of frames since the last check for congestion.
+    Bypassed(usize),
+    /// Used until then, and until all that went through it has left.
+    YieldedTo(Instant),
+}
+
+fn set_bypass(socket: &Socket, bypass: bool) -> io::Result<()> {
+    let bypass = libc::c_int::from(bypass);
+    sockopt::set(socket, libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, &bypass)
+}
+
+/// The memory of the socket's frames that have not left the link's queues.
+pub(crate) fn in_flight(socket: &Socket) -> usize {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: SIOCOUTQ, which has this number, writes one `int`.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+    bytes as usize
 }
 
 /// A packet socket that only sends.
 pub(crate) fn open_socket(ifindex: u32, qdisc_bypass: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-    let bypass = libc::c_int::from(qdisc_bypass);
-    sockopt::set(
-        &socket,
-        libc::SOL_PACKET,
-        libc::PACKET_QDISC_BYPASS,
-        &bypass,
-    )?;
+    set_bypass(&socket, qdisc_bypass)?;
     sockopt::set_send_buffer(&socket, IN_FLIGHT)?;
     sockopt::bind_to_link(&socket, ifindex, 0)?;
     Ok(socket)
@@ -59,6 +88,11 @@ impl Sender {
             lengths: Vec::with_capacity(BATCH),
             bulk: None,
             behind_bulk: false,
+            qdisc: if qdisc_bypass {
+                Qdisc::Bypassed(0)
+            } else {
+                Qdisc::Used
+            },
         })
     }
 
@@ -72,6 +106,20 @@ impl Sender {
         let bulk = self.bulk.iter().map(|bulk| &bulk.socket);
         bulk.chain([&self.socket])
             .try_for_each(|it| it.set_mark(mark))
+    }
+
+    /// Sends through the qdisc until the link is no longer congested.
+    #[cold]
+    pub fn yield_to_qdisc(&mut self) {
+        if matches!(self.qdisc, Qdisc::Bypassed(_)) && set_bypass(&self.socket, false).is_ok() {
+            self.qdisc = Qdisc::YieldedTo(Instant::now() + YIELD_FOR);
+        }
+    }
+
+    /// Whether it goes through a qdisc that it would bypass if the link were not congested.
+    #[inline]
+    pub fn is_yielding(&self) -> bool {
+        matches!(self.qdisc, Qdisc::YieldedTo(_))
     }
 
     pub fn takes(&self, frame: &GsoFrame<'_>) -> bool {
@@ -100,6 +148,13 @@ impl Sender {
         if self.lengths.is_empty() {
             return sent;
         }
+        if let Qdisc::YieldedTo(until) = self.qdisc
+            && Instant::now() >= until
+            && in_flight(&self.socket) == 0
+            && set_bypass(&self.socket, true).is_ok()
+        {
+            self.qdisc = Qdisc::Bypassed(0);
+        }
         let bulk = (self.bulk.as_ref()).filter(|bulk| self.behind_bulk && !bulk.is_drained());
         self.behind_bulk = bulk.is_some();
         let mut rest = &self.bytes[..];
@@ -116,6 +171,14 @@ impl Sender {
         }
         self.bytes.clear();
         self.lengths.clear();
+        if let Qdisc::Bypassed(unchecked) = &mut self.qdisc {
+            *unchecked += sent.frames;
+            let is_due = *unchecked >= CHECK_EVERY;
+            *unchecked %= CHECK_EVERY;
+            if sent.failed > 0 || is_due && in_flight(&self.socket) > CONGESTED {
+                self.yield_to_qdisc();
+            }
+        }
         sent
     }
 

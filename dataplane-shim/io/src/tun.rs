@@ -37,8 +37,7 @@ impl Tun {
         request.ifr_ifru.ifru_flags = (kind | libc::IFF_NO_PI) as libc::c_short;
         // SAFETY: TUNSETIFF reads and writes one `ifreq`.
         Errno::result(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
-        let name = request.ifr_name.iter().take_while(|byte| **byte != 0);
-        let name: String = name.map(|byte| char::from(*byte as u8)).collect();
+        let name = crate::ethtool::name_in(&request);
         let ifindex = nix::net::if_::if_nametoindex(name.as_str())?;
         Ok(Self {
             file,

@@ -13,6 +13,7 @@ use std::path::Path;
 use nix::errno::Errno;
 
 use self::assembler::Assembler;
+use self::assembler::Register::{R2, R3};
 
 const MAP_CREATE: libc::c_long = 0;
 const MAP_UPDATE_ELEM: libc::c_long = 2;
@@ -65,16 +66,54 @@ pub(crate) enum Hook {
 
 /// Loads a program, and runs it on a link of the calling thread's namespace until the result is dropped.
 pub(crate) fn attach(program: &Assembler, hook: Hook, ifindex: u32) -> io::Result<OwnedFd> {
-    const SCHED_CLS: u32 = 3;
-    const XDP: u32 = 6;
     const ATTACH_XDP: u32 = 37;
     const ATTACH_TCX_EGRESS: u32 = 47;
-    const HAS_FRAGS: u32 = 1 << 5;
     const IN_DRIVER: u32 = 1 << 2;
     const FIRST: u32 = 1 << 3;
-    let (kind, load_flags, point, link_flags) = match hook {
-        Hook::Xdp { fragments } => (XDP, HAS_FRAGS * u32::from(fragments), ATTACH_XDP, IN_DRIVER),
-        Hook::Egress => (SCHED_CLS, 0, ATTACH_TCX_EGRESS, FIRST),
+    let program = load(program, hook)?;
+    let place = match hook {
+        Hook::Xdp { .. } => pair(ATTACH_XDP, IN_DRIVER),
+        Hook::Egress => pair(ATTACH_TCX_EGRESS, FIRST),
+    };
+    // SAFETY: the request holds no address.
+    unsafe {
+        open(
+            LINK_CREATE,
+            &[pair(program.as_raw_fd() as u32, ifindex), place],
+        )
+    }
+}
+
+/// As [`attach`], with a second descriptor, whose closing stops the program at once: frames then
+/// get the verdict `otherwise`. Taking a program off its link waits for the kernel's RTNL lock.
+pub(crate) fn attach_with_switch(
+    program: &Assembler,
+    hook: Hook,
+    ifindex: u32,
+    otherwise: i32,
+) -> io::Result<(OwnedFd, OwnedFd)> {
+    const PROG_ARRAY: u32 = 3;
+    const TAIL_CALL: i32 = 12;
+    // The kernel empties such a map when its last descriptor is closed.
+    let switch = Map::<4>::create(PROG_ARRAY, 1, 0)?;
+    let program = load(program, hook)?;
+    switch.insert(&[0; 4], program.as_raw_fd() as u32)?;
+    let mut front = Assembler::default();
+    front
+        .set_map(R2, &switch)
+        .set(R3, 0)
+        .call(TAIL_CALL)
+        .exit(otherwise);
+    Ok((attach(&front, hook, ifindex)?, switch.0))
+}
+
+fn load(program: &Assembler, hook: Hook) -> io::Result<OwnedFd> {
+    const SCHED_CLS: u32 = 3;
+    const XDP: u32 = 6;
+    const HAS_FRAGS: u32 = 1 << 5;
+    let (kind, load_flags) = match hook {
+        Hook::Xdp { fragments } => (XDP, HAS_FRAGS * u32::from(fragments)),
+        Hook::Egress => (SCHED_CLS, 0),
     };
     let code = program.finish()?;
     let request = [
@@ -89,13 +128,7 @@ pub(crate) fn attach(program: &Assembler, hook: Hook, ifindex: u32) -> io::Resul
         u64::from_ne_bytes(*b"srv6d\0\0\0"),
     ];
     // SAFETY: the request holds the addresses of the instructions, with their count, and of a string.
-    let program = unsafe { open(PROG_LOAD, &request) }?;
-    let request = [
-        pair(program.as_raw_fd() as u32, ifindex),
-        pair(point, link_flags),
-    ];
-    // SAFETY: the request holds no address.
-    unsafe { open(LINK_CREATE, &request) }
+    unsafe { open(PROG_LOAD, &request) }
 }
 
 /// A map from keys of `K` bytes to 32-bit values.

@@ -154,6 +154,20 @@ impl Receiver {
         most: usize,
         mut each: impl FnMut(Option<Frame<'_>>),
     ) -> usize {
+        self.receive_while(large, most, |frame| {
+            each(frame);
+            true
+        })
+    }
+
+    /// As [`Self::receive`], but it ends with the first frame for which `each` returns false.
+    #[inline]
+    pub fn receive_while(
+        &mut self,
+        large: &mut LargeFrameBuffer,
+        most: usize,
+        mut each: impl FnMut(Option<Frame<'_>>) -> bool,
+    ) -> usize {
         for count in 0..most {
             let (slot, status) = self.slot(self.next);
             let flags = status.load(Ordering::Acquire);
@@ -183,15 +197,27 @@ impl Receiver {
             };
             let tag = (flags & libc::TP_STATUS_VLAN_VALID != 0)
                 .then_some((header.tp_vlan_tpid, header.tp_vlan_tci));
-            each(frame.map(|frame| Frame {
+            let goes_on = each(frame.map(|frame| Frame {
                 tag,
                 for_us,
                 ..frame
             }));
             status.store(libc::TP_STATUS_KERNEL, Ordering::Release);
             self.next = self.after(self.next);
+            if !goes_on {
+                return count + 1;
+            }
         }
         most
+    }
+
+    /// Whether more than so many frames wait, or the ring is half full.
+    pub fn holds(&self, frames: usize) -> bool {
+        let per_block = BLOCK / self.slot_size;
+        let index = self.next % BLOCK / self.slot_size + frames.min(per_block * BLOCKS / 2);
+        let block = (self.next / BLOCK + index / per_block) % BLOCKS;
+        let (_, status) = self.slot(block * BLOCK + index % per_block * self.slot_size);
+        status.load(Ordering::Relaxed) & libc::TP_STATUS_USER != 0
     }
 
     /// Up to `most` of the frames that [`Self::receive`] will give next, as far as their slots hold them.
@@ -220,7 +246,7 @@ impl Receiver {
     /// The slot at this offset, and its status word.
     #[inline]
     fn slot(&self, at: usize) -> (NonNull<u8>, &AtomicU32) {
-        // SAFETY: `at` is 0 or comes from `after`, so it is the offset of a slot, inside the mapping.
+        // SAFETY: `at` is the offset of a slot, and so inside the mapping.
         let slot = unsafe { self.ring.start().add(at) };
         // SAFETY: a slot is 64-byte aligned and starts with its status word, which the kernel too
         // reads and writes only whole.

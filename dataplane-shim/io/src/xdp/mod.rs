@@ -12,8 +12,10 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use socket2::{Domain, Socket, Type};
 
 pub use self::socket::{XdpReceiver, XdpSender};
+use crate::Keeper;
 use crate::bpf::assembler::Assembler;
 use crate::bpf::assembler::Register::{R0, R1, R2, R3, R4, R6, R7, R8, Stack};
 use crate::bpf::assembler::Size::{U8, U32, U64};
@@ -24,6 +26,8 @@ use crate::ethtool::Driver;
 /// A count of bits; then the destination MAC address, the ethertype and the destination IP address.
 type Key = [u8; KEY_LEN];
 const KEY_LEN: usize = 4 + 6 + 2 + 16;
+/// The verdict that leaves a frame to the kernel.
+const PASS: i32 = 2;
 
 #[derive(Clone, Copy, Debug)]
 pub struct XdpConfig {
@@ -37,6 +41,8 @@ pub struct XdpConfig {
 /// The control side. Dropping it takes the program off the link.
 #[derive(Debug)]
 pub struct Xdp {
+    /// The program takes frames for as long as this is open.
+    switch: Keeper<OwnedFd>,
     _link: OwnedFd,
     sockets: Vec<Arc<socket::Shared>>,
     owners: Map<KEY_LEN>,
@@ -64,17 +70,14 @@ impl Xdp {
         if config.mtu > Self::largest_mtu(config.headroom) {
             return Err(unsupported("its MTU is too large".into()));
         }
-        let driver = Driver::of(config.ifindex)?;
+        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+        let driver = Driver::of(&socket, config.ifindex)?;
+        let (name, (receiving, sending)) = (driver.name(), driver.queues());
         // It passes the program on to its members, whose frames no socket of its own can take.
-        if driver.name == "bonding" {
+        if name == "bonding" {
             return Err(unsupported("it is a bond".into()));
         }
-        let is_veth = driver.name == "veth";
-        // Such a frame would be routed as if it had no tag. A veth strips none, whatever it says.
-        if driver.strips_tags && !is_veth {
-            let link = &driver.link;
-            let why =
-                format!("its driver hides VLAN tags from XDP; see `ethtool -K {link} rxvlan off`");
+        if let Some(why) = driver.hides_tags() {
             return Err(unsupported(why));
         }
         let explain = |action: &'static str| {
@@ -82,39 +85,45 @@ impl Xdp {
                 io::Error::new(error.kind(), format!("srv6d cannot {action}: {error}"))
             }
         };
-        let maps = Map::of_prefixes().and_then(|it| Ok((it, Map::of_sockets(driver.queues)?)));
+        let maps = Map::of_prefixes().and_then(|it| Ok((it, Map::of_sockets(receiving)?)));
         let (owners, queues) = maps.map_err(explain("make a BPF map"))?;
         let mut halves = Vec::new();
-        for queue in 0..driver.queues {
+        for queue in 0..receiving {
             let opened = socket::open(config.ifindex, queue, config.headroom);
             let (receiver, sender) = opened.map_err(explain("open an AF_XDP socket"))?;
             queues.insert(
                 &queue.to_ne_bytes(),
                 receiver.shared.socket.as_raw_fd() as u32,
             )?;
-            halves.push((receiver, (queue < driver.sending_queues).then_some(sender)));
+            halves.push((receiver, (queue < sending).then_some(sender)));
         }
         // Without fragments, a veth would keep its peer's MTU from being raised.
         let program = program(&owners, &queues);
-        let attach = |fragments| bpf::attach(&program, Hook::Xdp { fragments }, config.ifindex);
-        let link =
+        let attach = |fragments| {
+            bpf::attach_with_switch(&program, Hook::Xdp { fragments }, config.ifindex, PASS)
+        };
+        let is_veth = name == "veth";
+        let attached =
             attach(is_veth).or_else(|error| if is_veth { attach(false) } else { Err(error) });
+        let (link, switch) = attached.map_err(|error| match error.raw_os_error() {
+            Some(libc::EOPNOTSUPP) => unsupported(format!("its driver, {name}, has no XDP")),
+            Some(libc::EBUSY | libc::EEXIST) => unsupported("it has another XDP program".into()),
+            _ => unsupported(format!("srv6d cannot attach an XDP program: {error}")),
+        })?;
         let xdp = Self {
-            _link: link.map_err(|error| match error.raw_os_error() {
-                Some(libc::EOPNOTSUPP) => {
-                    unsupported(format!("its driver, {}, has no XDP", driver.name))
-                }
-                Some(libc::EBUSY | libc::EEXIST) => {
-                    unsupported("it has another XDP program".into())
-                }
-                _ => unsupported(format!("srv6d cannot attach an XDP program: {error}")),
-            })?,
+            switch: Keeper::adopt(switch).map_err(explain("start a thread"))?,
+            _link: link,
             sockets: halves.iter().map(|it| it.0.shared.clone()).collect(),
             owners,
             entries: BTreeMap::new(),
             overruns: 0,
         };
         Ok((xdp, halves))
+    }
+
+    /// Leaves all frames to the kernel from now on. Unlike dropping it, this takes no time.
+    pub fn let_go(&self) {
+        self.switch.let_go();
     }
 
     pub fn is_zero_copy(&self) -> bool {
@@ -176,7 +185,6 @@ fn key(mac: [u8; 6], prefix: IpNet) -> Key {
 fn program(owners: &Map<KEY_LEN>, queues: &Map<4>) -> Assembler {
     const MAP_LOOKUP: i32 = 1;
     const REDIRECT_MAP: i32 = 51;
-    const PASS: i32 = 2;
     // In `struct xdp_md`.
     const DATA_AT: i16 = 0;
     const END_AT: i16 = 4;

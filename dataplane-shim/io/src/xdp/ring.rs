@@ -4,7 +4,7 @@ use std::io;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 use socket2::Socket;
 
@@ -59,11 +59,6 @@ impl<T: Copy, const N: usize> Ring<T, N> {
         }
     }
 
-    #[inline]
-    pub fn needs_wakeup(&self) -> bool {
-        self.word(self.layout.flags).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
-    }
-
     /// For a ring that srv6d writes, which must have room: it has an entry for each of its chunks.
     #[inline]
     pub fn push(&mut self, entry: T) {
@@ -92,13 +87,16 @@ impl<T: Copy, const N: usize> Ring<T, N> {
         (0..count).map(|ahead| unsafe { self.entry(ahead).read() })
     }
 
-    /// Gives `each` up to `most` entries, and returns how many.
+    /// Gives `each` up to `most` entries, until it returns false. Returns how many it gave.
     #[inline]
-    pub fn pop(&mut self, most: usize, mut each: impl FnMut(T)) -> usize {
-        let count = self.peek(most).len();
-        for _ in 0..count {
+    pub fn pop(&mut self, most: usize, mut each: impl FnMut(T) -> bool) -> usize {
+        let (ready, mut count) = (self.peek(most).len(), 0);
+        while count < ready {
+            count += 1;
             // SAFETY: the kernel has written the entry, and leaves it alone until the store below.
-            each(unsafe { self.next().read() });
+            if !each(unsafe { self.next().read() }) {
+                break;
+            }
         }
         if count > 0 {
             self.word(self.layout.consumer)

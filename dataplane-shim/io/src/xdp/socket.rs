@@ -20,7 +20,11 @@ use crate::{BATCH, Frame, Sent, sockopt};
 pub(super) const CHUNK: usize = 4096;
 /// What the kernel leaves in front of a frame, besides the headroom that it is asked for.
 pub(super) const KERNEL_HEADROOM: usize = 256;
-const RECEIVE_CHUNKS: usize = 4096;
+const RECEIVE_RING: usize = 4096;
+/// In zero-copy mode the kernel's own frames arrive in these chunks too. The ring cannot hold them
+/// all, so the NIC has some left for IS-IS and BFD however far a worker falls behind.
+const RECEIVE_CHUNKS: usize = RECEIVE_RING + 1024;
+const FILL_RING: usize = RECEIVE_CHUNKS.next_power_of_two();
 /// The kernel fills chunks in turn, and would else wait for each one's memory.
 const PREFETCH_CHUNKS: usize = 96;
 const SEND_CHUNKS: usize = 1024;
@@ -79,8 +83,8 @@ pub(super) fn open(
     // The kernel pins these pages, so they stay valid for it even after they are unmapped.
     sockopt::set(&socket, SOL_XDP, libc::XDP_UMEM_REG, &registration)?;
     for (ring, size) in [
-        (libc::XDP_UMEM_FILL_RING, RECEIVE_CHUNKS),
-        (libc::XDP_RX_RING, RECEIVE_CHUNKS),
+        (libc::XDP_UMEM_FILL_RING, FILL_RING),
+        (libc::XDP_RX_RING, RECEIVE_RING),
         (libc::XDP_TX_RING, SEND_CHUNKS),
         (libc::XDP_UMEM_COMPLETION_RING, SEND_CHUNKS),
     ] {
@@ -118,7 +122,9 @@ pub(super) fn open(
     };
     let address = libc::sockaddr_xdp {
         sxdp_family: libc::AF_XDP as u16,
-        sxdp_flags: libc::XDP_USE_NEED_WAKEUP,
+        // With XDP_USE_NEED_WAKEUP, Intel's drivers stop at a frame that finds the ring full, and the
+        // kernel's frames wait behind it. Without, they drop it and go on.
+        sxdp_flags: 0,
         sxdp_ifindex: ifindex,
         sxdp_queue_id: queue,
         sxdp_shared_umem_fd: 0,
@@ -136,16 +142,29 @@ pub(super) fn open(
 
 #[derive(Debug)]
 pub struct XdpReceiver {
-    frames: Ring<xdp_desc, RECEIVE_CHUNKS>,
-    empty: Ring<u64, RECEIVE_CHUNKS>,
+    frames: Ring<xdp_desc, RECEIVE_RING>,
+    empty: Ring<u64, FILL_RING>,
     pub(super) shared: Arc<Shared>,
 }
 
 impl XdpReceiver {
-    /// Gives `each` up to `most` frames in order, and returns how many. A driver that has run out of
-    /// chunks goes on at the next `poll`.
+    /// Gives `each` up to `most` frames in order, and returns how many.
     #[inline]
     pub fn receive(&mut self, most: usize, mut each: impl FnMut(Frame<'_>)) -> usize {
+        self.receive_while(most, |frame| {
+            each(frame);
+            true
+        })
+    }
+
+    /// Whether more than so many frames wait, or the ring is half full.
+    pub fn holds(&self, frames: usize) -> bool {
+        self.frames.peek(RECEIVE_RING).len() > frames.min(RECEIVE_RING / 2)
+    }
+
+    /// As [`Self::receive`], but it ends with the first frame for which `each` returns false.
+    #[inline]
+    pub fn receive_while(&mut self, most: usize, mut each: impl FnMut(Frame<'_>) -> bool) -> usize {
         let count = self.frames.pop(most, |frame| {
             let start = frame.addr as usize % CHUNK;
             let address = frame.addr - start as u64;
@@ -153,7 +172,7 @@ impl XdpReceiver {
             self.shared.memory.prefetch(ahead - ahead % 64, 3);
             // SAFETY: the chunk has just left the ring, and `each` cannot keep the slice.
             let buffer = unsafe { self.shared.chunk(address, start + frame.len as usize) };
-            each(Frame {
+            let goes_on = each(Frame {
                 buffer,
                 start,
                 partial_checksum: None,
@@ -162,6 +181,7 @@ impl XdpReceiver {
                 for_us: true,
             });
             self.empty.push(address);
+            goes_on
         });
         if count > 0 {
             self.empty.publish();
@@ -208,13 +228,20 @@ pub struct XdpSender {
 }
 
 impl XdpSender {
-    /// Returns whether a batch is now full.
+    /// False while the link has yet to send the frames in all of its chunks.
     #[inline]
-    pub fn queue(&mut self, frame: &[u8]) -> bool {
+    pub fn has_room(&mut self) -> bool {
         if self.free.is_empty() {
             self.reclaim();
         }
-        let Some(addr) = self.free.pop_if(|_| frame.len() <= CHUNK) else {
+        !self.free.is_empty()
+    }
+
+    /// Returns whether a batch is now full.
+    #[inline]
+    pub fn queue(&mut self, frame: &[u8]) -> bool {
+        let fits = self.has_room() && frame.len() <= CHUNK;
+        let Some(addr) = self.free.pop_if(|_| fits) else {
             self.queued.failed += 1;
             return true;
         };
@@ -249,7 +276,7 @@ impl XdpSender {
         // Linux 6.17 the ring does not show what a call has sent until it has sent all.
         let mut blind_calls = backlog / 32;
         self.stalled = false;
-        while backlog > 0 && (!self.zero_copy || self.frames.needs_wakeup()) {
+        while backlog > 0 {
             let result = send(fd, &[], MsgFlags::MSG_DONTWAIT);
             let before = std::mem::replace(&mut backlog, self.frames.backlog());
             if result == Err(Errno::EBUSY) && !self.zero_copy {
@@ -269,7 +296,9 @@ impl XdpSender {
 
     #[inline]
     fn reclaim(&mut self) {
-        self.done
-            .pop(SEND_CHUNKS, |address| self.free.push(address));
+        self.done.pop(SEND_CHUNKS, |address| {
+            self.free.push(address);
+            true
+        });
     }
 }
