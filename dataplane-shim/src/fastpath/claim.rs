@@ -4,25 +4,29 @@
 //! ingress chain, which runs after packet sockets, drops exactly the frames that the engine takes:
 //! those of circuits; and IP that is untagged or in VLAN 0, for the port's MAC address, and not for
 //! the host. The rest never depends on srv6d.
-//! The table belongs to a netlink socket, so it goes away with the process.
+//! The table belongs to a netlink socket, so it goes away with the process. All VRFs of a
+//! namespace share one, since Linux removes a namespace's tables one RCU period after another.
 
 use std::collections::BTreeSet;
 use std::io;
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use packet_engine::{KERNEL_PREFIXES, Mac, PortId};
+use packet_io::Keeper;
 
 use crate::error::Context;
 use crate::host::Namespace;
 use crate::netlink::nftables::{EGRESS, Rule, Transaction};
 use crate::netlink::{Connection, Refusal, octets};
-use crate::{Error, Tpid, Vlans, netlink::route::MAIN_TABLE};
+use crate::{Error, Tpid, Vlans};
 
+const TABLE: &str = "srv6d";
+const ACTION: &str = "make srv6d's nftables table (it needs Linux 5.12, CONFIG_NF_TABLES_NETDEV, \
+    and no other srv6d in this namespace)";
 /// The workers' frames have this mark on a port that is [silenced](Claim::silence), up to its rule.
 pub(super) const CARRIED_MARK: u32 = u32::from_be_bytes(*b"srv6");
-/// The chain for frames whose outermost tag has VLAN id 0.
-const PRIORITY_TAGGED: &str = "vlan0";
 const TAG_LEN: u32 = 4;
 const TYPE_AT: u32 = 12;
 /// Leaves a tag's kind and its VLAN id.
@@ -37,7 +41,6 @@ pub(super) struct Taken {
 }
 
 struct Family {
-    /// Of its chain, and of its set of the host's addresses.
     name: &'static str,
     ethertype: [u8; 2],
     destination_at: u32,
@@ -68,9 +71,14 @@ impl Family {
         &FAMILIES[usize::from(prefix.addr().is_ipv6())]
     }
 
-    /// Its chain for packets that still have a tag in front, since the kernel takes out only one.
-    fn behind_tag(&self) -> String {
-        format!("{}_tag", self.name)
+    /// A VRF's chain, and its set of the host's addresses.
+    fn chain(&self, suffix: &str) -> String {
+        format!("{}{suffix}", self.name)
+    }
+
+    /// The chain for packets that still have a tag in front, since the kernel takes out only one.
+    fn behind_tag(&self, suffix: &str) -> String {
+        self.chain(suffix) + "_tag"
     }
 
     /// Drops nearly all that the other rules would. Comparisons run inline, so for a few addresses
@@ -99,7 +107,7 @@ impl Family {
     }
 
     /// Leaves the host's packets to the kernel, and drops the others. Their header is at `start`.
-    fn rules(&self, local: &BTreeSet<IpNet>, start: u32) -> Vec<Rule> {
+    fn rules(&self, suffix: &str, local: &BTreeSet<IpNet>, start: u32) -> Vec<Rule> {
         let (base, at) = (
             libc::NFT_PAYLOAD_NETWORK_HEADER,
             start + self.destination_at,
@@ -109,7 +117,7 @@ impl Family {
         let prefixes = KERNEL_PREFIXES.iter().chain(wide);
         let prefixes = prefixes.filter(|prefix| Self::of(prefix).name == self.name);
         let mut rules = Vec::from_iter(self.shortcut(local, at));
-        rules.push(destination.in_set(self.name).accept());
+        rules.push(destination.in_set(&self.chain(suffix)).accept());
         rules.extend(prefixes.map(|prefix| {
             // nftables runs expressions on up to four bytes inline, and all others by a call.
             let (len, prefix) = match prefix {
@@ -133,38 +141,61 @@ pub(super) fn is_address(prefix: &IpNet) -> bool {
     prefix.prefix_len() == prefix.max_prefix_len()
 }
 
-/// One VRF's table.
+/// A namespace's table. The kernel does not forward until it has gone, so its socket has a keeper.
+#[derive(Clone, Debug)]
+pub(super) struct Table(Arc<Keeper<Connection>>);
+
+impl Table {
+    pub fn create(namespace: &Namespace) -> Result<Self, Error> {
+        let open = || Keeper::open(|| Connection::open(libc::NETLINK_NETFILTER));
+        let table = Self(namespace.enter(open).cannot(ACTION)?.into());
+        let mut transaction = begin();
+        transaction.create_table(true);
+        let made = table.commit(transaction).map_err(io::Error::from);
+        made.cannot(ACTION).map(|()| table)
+    }
+
+    fn commit(&self, transaction: Transaction<'static>) -> Result<(), Refusal> {
+        let result = self.0.with(|connection| transaction.commit(connection));
+        result.unwrap_or_else(|| Err(io::Error::from_raw_os_error(libc::ENOENT).into()))
+    }
+
+    /// Has it removed, and does not wait for that.
+    pub fn let_go(&self) {
+        self.0.let_go();
+    }
+}
+
+fn begin() -> Transaction<'static> {
+    Transaction::new(libc::NFPROTO_NETDEV, TABLE)
+}
+
+/// One VRF's part of a table. Its ports must be released before it is dropped.
 #[derive(Debug)]
 pub(super) struct Claim {
-    connection: Connection,
-    table: String,
+    pub table: Table,
+    /// Of the names of its chains and sets.
+    suffix: String,
     local: BTreeSet<IpNet>,
 }
 
 impl Claim {
-    /// `local` are the prefixes that the host takes for itself in the routing table `table`.
-    pub fn new(namespace: &Namespace, table: u32, local: BTreeSet<IpNet>) -> Result<Self, Error> {
-        const ACTION: &str = "make srv6d's nftables table (it needs Linux 5.12, CONFIG_NF_TABLES_NETDEV, \
-            and no other srv6d in this namespace)";
-        let table = match table {
-            MAIN_TABLE => "srv6d".to_owned(),
-            table => format!("srv6d_{table}"),
-        };
-        let open = || Connection::open(libc::NETLINK_NETFILTER);
-        let mut connection = namespace.enter(open).cannot(ACTION)?;
-        let mut transaction = Transaction::new(libc::NFPROTO_NETDEV, &table);
-        transaction.create_table(true);
+    /// `local` are the prefixes that the host takes for itself in the VRF, which may have a `device`.
+    pub fn new(table: Table, device: Option<u32>, local: BTreeSet<IpNet>) -> Result<Self, Error> {
+        let suffix = device.map_or_else(String::new, |ifindex| format!("_vrf{ifindex}"));
+        let mut transaction = begin();
         for family in &FAMILIES {
-            transaction.create_address_set(family.name, family.address_len);
-            transaction.create_chain(family.name);
-            transaction.create_chain(&family.behind_tag());
+            transaction.create_address_set(&family.chain(&suffix), family.address_len);
+            transaction.create_chain(&family.chain(&suffix));
+            transaction.create_chain(&family.behind_tag(&suffix));
         }
-        transaction.create_chain(PRIORITY_TAGGED);
-        transaction.replace_rules(PRIORITY_TAGGED, priority_tagged_rules());
-        let made = transaction.commit(&mut connection).map_err(io::Error::from);
+        let tagged = priority_tagged_chain(&suffix);
+        transaction.create_chain(&tagged);
+        transaction.replace_rules(&tagged, priority_tagged_rules(&suffix));
+        let made = table.commit(transaction).map_err(io::Error::from);
         let mut claim = made.cannot(ACTION).map(|()| Self {
-            connection,
             table,
+            suffix,
             local: BTreeSet::new(),
         })?;
         claim.write_local(local).cannot(ACTION)?;
@@ -183,28 +214,33 @@ impl Claim {
     }
 
     fn write_local(&mut self, local: BTreeSet<IpNet>) -> Result<(), Refusal> {
-        let mut transaction = Transaction::new(libc::NFPROTO_NETDEV, &self.table);
+        let mut transaction = begin();
         for changed in local
             .symmetric_difference(&self.local)
             .filter(|it| is_address(it))
         {
             transaction.set_member(
-                Family::of(changed).name,
+                &Family::of(changed).chain(&self.suffix),
                 changed.addr(),
                 local.contains(changed),
             );
         }
         for family in &FAMILIES {
-            transaction.replace_rules(family.name, family.rules(&local, 0));
-            transaction.replace_rules(&family.behind_tag(), family.rules(&local, TAG_LEN));
+            let suffix = &self.suffix;
+            for (chain, start) in [
+                (family.chain(suffix), 0),
+                (family.behind_tag(suffix), TAG_LEN),
+            ] {
+                transaction.replace_rules(&chain, family.rules(suffix, &local, start));
+            }
         }
-        transaction.commit(&mut self.connection)?;
+        self.table.commit(transaction)?;
         self.local = local;
         Ok(())
     }
 
     pub fn take(&mut self, port: PortId, link: &str, taken: &Taken) -> Result<(), Refusal> {
-        let mut transaction = Transaction::new(libc::NFPROTO_NETDEV, &self.table);
+        let mut transaction = begin();
         // Last, so that the user's own ingress chains still see every frame.
         transaction.create_hook(
             &chain_of(port),
@@ -212,15 +248,15 @@ impl Claim {
             i32::MAX,
             Some(link),
         );
-        write_port(&mut transaction, port, taken);
-        transaction.commit(&mut self.connection)
+        write_port(&mut transaction, &self.suffix, port, taken);
+        self.table.commit(transaction)
     }
 
     /// For a port that has been taken.
     pub fn retake(&mut self, port: PortId, taken: &Taken) -> Result<(), Refusal> {
-        let mut transaction = Transaction::new(libc::NFPROTO_NETDEV, &self.table);
-        write_port(&mut transaction, port, taken);
-        transaction.commit(&mut self.connection)
+        let mut transaction = begin();
+        write_port(&mut transaction, &self.suffix, port, taken);
+        self.table.commit(transaction)
     }
 
     /// Keeps the frames from the port's own address off it, or with `None` no longer. A whole-port
@@ -234,7 +270,7 @@ impl Claim {
         let Some(own) = own else {
             return false;
         };
-        let mut transaction = Transaction::new(libc::NFPROTO_NETDEV, &self.table);
+        let mut transaction = begin();
         transaction.create_hook(&chain, EGRESS, i32::MAX, Some(link));
         let source = Rule::default().payload(libc::NFT_PAYLOAD_LL_HEADER, SOURCE_AT, 6);
         let carried = (Rule::default().meta(libc::NFT_META_MARK))
@@ -242,7 +278,7 @@ impl Claim {
             .value(&[0; 4])
             .set_meta(libc::NFT_META_MARK);
         transaction.replace_rules(&chain, [carried.accept(), source.equals(&own).drop()]);
-        let written = transaction.commit(&mut self.connection);
+        let written = self.table.commit(transaction);
         if let Err(refusal) = &written {
             tracing::warn!(
                 "cannot keep this router's own frames off the circuit on {link} \
@@ -258,18 +294,37 @@ impl Claim {
     }
 
     fn delete_chain(&mut self, chain: &str) {
-        let mut transaction = Transaction::new(libc::NFPROTO_NETDEV, &self.table);
+        let mut transaction = begin();
         transaction.delete_chain(chain);
         // Before Linux 6.16 the chain has already gone if its link has.
-        if let Err(refusal) = transaction.commit(&mut self.connection)
+        if let Err(refusal) = self.table.commit(transaction)
             && refusal.errno != libc::ENOENT
         {
-            tracing::warn!(
-                "cannot remove a chain from nftables table {}: {refusal}",
-                self.table
-            );
+            tracing::warn!("cannot remove a chain from nftables table {TABLE}: {refusal}");
         }
     }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut transaction = begin();
+        transaction.delete_chain(&priority_tagged_chain(&self.suffix));
+        for family in &FAMILIES {
+            transaction.delete_chain(&family.behind_tag(&self.suffix));
+            transaction.delete_chain(&family.chain(&self.suffix));
+            transaction.delete_set(&family.chain(&self.suffix));
+        }
+        if let Err(refusal) = self.table.commit(transaction)
+            && refusal.errno != libc::ENOENT
+        {
+            tracing::warn!("cannot remove a VRF from nftables table {TABLE}: {refusal}");
+        }
+    }
+}
+
+/// For frames whose outermost tag has VLAN id 0.
+fn priority_tagged_chain(suffix: &str) -> String {
+    format!("vlan0{suffix}")
 }
 
 fn egress_chain_of(port: PortId) -> String {
@@ -311,7 +366,7 @@ pub(super) fn circuit_rules(
     rules
 }
 
-fn write_port(transaction: &mut Transaction<'_>, port: PortId, taken: &Taken) {
+fn write_port(transaction: &mut Transaction<'_>, suffix: &str, port: PortId, taken: &Taken) {
     let chain = chain_of(port);
     let mut rules = circuit_rules(transaction, &chain, &taken.circuits);
     // IPv6 comes first, as all of the core's traffic is.
@@ -320,18 +375,22 @@ fn write_port(transaction: &mut Transaction<'_>, port: PortId, taken: &Taken) {
             .equals(&family.ethertype)
             .meta(libc::NFT_META_PKTTYPE)
             .equals(&[libc::PACKET_HOST])
-            .goto(family.name)
+            .goto(&family.chain(suffix))
     }));
     if taken.priority_tagged {
         let vlan = link_header(Rule::default(), TAG_LEN).mask(&[0, 0, 0x0f, 0xff]);
         let for_us = vlan.equals(&[0; 4]).meta(libc::NFT_META_PKTTYPE);
-        rules.push(for_us.equals(&[libc::PACKET_HOST]).goto(PRIORITY_TAGGED));
+        rules.push(
+            for_us
+                .equals(&[libc::PACKET_HOST])
+                .goto(&priority_tagged_chain(suffix)),
+        );
     }
     transaction.replace_rules(&chain, rules);
 }
 
 /// Treats IP behind one or two tags of VLAN 0 as if it had none.
-fn priority_tagged_rules() -> Vec<Rule> {
+fn priority_tagged_rules(suffix: &str) -> Vec<Rule> {
     let mut rules = Vec::new();
     for tags in [&[0][..], &[0, 0]].into_iter().flat_map(spellings) {
         let len = tags.len() as u32;
@@ -340,8 +399,10 @@ fn priority_tagged_rules() -> Vec<Rule> {
         rules.extend(FAMILIES.iter().map(|family| {
             let kind = (tagged.clone()).payload(libc::NFT_PAYLOAD_LL_HEADER, TYPE_AT + len, 2);
             match len {
-                TAG_LEN => kind.equals(&family.ethertype).goto(family.name),
-                _ => kind.equals(&family.ethertype).goto(&family.behind_tag()),
+                TAG_LEN => kind.equals(&family.ethertype).goto(&family.chain(suffix)),
+                _ => kind
+                    .equals(&family.ethertype)
+                    .goto(&family.behind_tag(suffix)),
             }
         }));
     }

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use packet_engine::{
     Admission, DropCounters, DropReason, FilterId, Meter, PortId, Sink, VrfId, WholeFrame,
 };
-use packet_io::{GsoFrame, Sender, Tun, XdpSender};
+use packet_io::{GsoFrame, Sender, Sent, Tun, XdpSender};
 
 use super::filters::Lane;
 use super::solicitor::Solicitor;
 
 pub(super) struct Output {
     pub sender: Sender,
-    /// Takes the place of that one.
+    /// Takes the place of that one, unless the link is congested.
     pub xdp: Option<XdpSender>,
     pub solicitor: Solicitor,
     pub sent: Meter,
@@ -31,19 +31,28 @@ impl Output {
     /// Returns whether a batch is now full.
     #[inline]
     fn queue(&mut self, frame: &[u8]) -> bool {
-        match &mut self.xdp {
-            Some(xdp) => xdp.queue(frame),
-            None => self.sender.queue(frame),
+        if let Some(xdp) = self.xdp.as_mut().filter(|_| !self.sender.is_yielding()) {
+            if xdp.has_room() {
+                return xdp.queue(frame);
+            }
+            self.sender.yield_to_qdisc();
         }
+        self.sender.queue(frame)
     }
 
     fn flush(&mut self, worker: usize, drops: &DropCounters) {
-        let sent = match &mut self.xdp {
-            Some(xdp) => xdp.flush(),
-            None => self.sender.flush(),
+        let count = |sent: Sent| {
+            self.sent.count(worker, sent.frames, sent.bytes);
+            drops.count(DropReason::SendFailed, sent.failed as u64);
         };
-        self.sent.count(worker, sent.frames, sent.bytes);
-        drops.count(DropReason::SendFailed, sent.failed as u64);
+        if let Some(xdp) = &mut self.xdp {
+            let sent = xdp.flush();
+            if sent.failed > 0 {
+                self.sender.yield_to_qdisc();
+            }
+            count(sent);
+        }
+        count(self.sender.flush());
     }
 }
 

@@ -12,7 +12,7 @@ use packet_io::Waker;
 use super::FastPathConfig;
 use super::shared::Reader;
 use super::watch::Watch;
-use super::worker::{self, Command, Setup};
+use super::worker::{self, Command, Resource, Setup};
 use crate::Error;
 use crate::error::Context;
 
@@ -23,7 +23,7 @@ struct Handle {
     commands: mpsc::Sender<Command>,
     waker: Arc<Waker>,
     drops: Arc<DropCounters>,
-    thread: JoinHandle<()>,
+    thread: JoinHandle<Vec<Resource>>,
 }
 
 pub(super) struct Pool {
@@ -67,6 +67,20 @@ impl Pool {
         let contacts = (pool.workers.iter()).map(|it| (it.commands.clone(), it.waker.clone()));
         pool.watch = Some(Watch::start(contacts.collect()).cannot("start a thread")?);
         Ok(pool)
+    }
+
+    /// Ends the workers, and returns their sockets.
+    pub fn stop(&mut self) -> Vec<Resource> {
+        if let Some(watch) = self.watch.take() {
+            watch.stop();
+        }
+        let stop = |handle: Handle| {
+            drop(handle.commands);
+            handle.waker.wake();
+            handle.thread
+        };
+        let threads = Vec::from_iter(self.workers.drain(..).map(stop));
+        (threads.into_iter().flat_map(JoinHandle::join).flatten()).collect()
     }
 
     pub fn len(&self) -> usize {
@@ -113,12 +127,16 @@ impl Pool {
     }
 }
 
-fn spawn(setup: Setup, tables: Reader, cpu: Option<usize>) -> Result<JoinHandle<()>, Error> {
+fn spawn(
+    setup: Setup,
+    tables: Reader,
+    cpu: Option<usize>,
+) -> Result<JoinHandle<Vec<Resource>>, Error> {
     let (index, (report, pinned)) = (setup.index, mpsc::channel::<io::Result<()>>());
     let builder = std::thread::Builder::new().name(format!("srv6d-worker{index}"));
     let thread = builder.spawn(move || {
         let _ = report.send(cpu.map_or(Ok(()), packet_io::pin_to_cpu));
-        worker::run(setup, &tables);
+        worker::run(setup, &tables)
     });
     let thread = thread.cannot("start a worker thread")?;
     if let (Some(cpu), Ok(result)) = (cpu, pinned.recv()) {
@@ -131,16 +149,6 @@ fn spawn(setup: Setup, tables: Reader, cpu: Option<usize>) -> Result<JoinHandle<
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        if let Some(watch) = self.watch.take() {
-            watch.stop();
-        }
-        let stop = |handle: Handle| {
-            drop(handle.commands);
-            handle.waker.wake();
-            handle.thread
-        };
-        for thread in self.workers.drain(..).map(stop).collect::<Vec<_>>() {
-            let _ = thread.join();
-        }
+        self.stop();
     }
 }

@@ -1,5 +1,7 @@
 //! Attaches the fast path to the listed interfaces, and follows them as they change.
 
+mod shutdown;
+
 use std::collections::BTreeSet;
 use std::io;
 use std::time::{Duration, Instant};
@@ -11,7 +13,7 @@ use super::FastPath;
 use super::claim::{CARRIED_MARK, Taken};
 use super::jams::Jams;
 use super::outputs::Output;
-use super::worker::{Command, Input};
+use super::worker::{Command, Input, Share};
 use super::xdp::XdpState;
 use crate::error::Context;
 use crate::host::{self, Link, Namespace, NamespaceId};
@@ -37,6 +39,8 @@ pub(super) struct Attached {
     pub vrf: VrfName,
     pub fanout: Fanout,
     pub xdp: XdpState,
+    /// Why XDP would not see its VLAN tags.
+    pub hides_tags: Option<String>,
     pub namespace: NamespaceId,
     pub ifindex: u32,
     /// The MTU that the ring's slots were sized for.
@@ -186,6 +190,7 @@ impl FastPath {
                 self.grow_rings(index, &found);
                 self.describe(host, index, &found);
                 self.follow_ipv6_mtu(index, &found);
+                self.follow_tag_stripping(index);
                 Ok(())
             });
             if let Err(problem) = result {
@@ -244,6 +249,7 @@ impl FastPath {
             vrf: vrf.clone(),
             fanout,
             xdp: XdpState::default(),
+            hides_tags: None,
             namespace: namespace.id(),
             ifindex: link.ifindex,
             ring_mtu: link.mtu,
@@ -356,6 +362,7 @@ impl FastPath {
                     port: PortId(index as u32),
                     receiver,
                     received: received.clone(),
+                    share: Share::default(),
                     retired: false,
                 };
                 let output = Output {

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use packet_engine::{Addresses, GroupSlot, Meter, Update, Vrf, VrfId};
 
 use super::FastPath;
-use super::claim::{Claim, is_address};
+use super::claim::{Claim, Table, is_address};
 use super::host_link::HostLink;
 use super::worker::Command;
 use crate::host::{Place, Prefixes};
@@ -31,6 +31,13 @@ pub(super) struct PresentVrf {
     pub installer: Installer,
     /// The group that each of the kernel's forwarding routes holds a reference to.
     pub mirrored: BTreeMap<Prefixes, GroupSlot>,
+}
+
+impl PresentVrf {
+    /// Gives the ports of all VRFs in its namespace back to the kernel, and does not wait for that.
+    pub fn let_go(&self) {
+        self.claim.iter().for_each(|claim| claim.table.let_go());
+    }
 }
 
 pub(super) fn claim_in<'a>(
@@ -126,13 +133,18 @@ impl FastPath {
         }
     }
 
-    /// Makes sure that the VRF has its nftables table.
+    /// Makes sure that the VRF has its part of an nftables table.
     pub(super) fn claim_of(&mut self, host: &Host, name: &VrfName) -> Result<(), String> {
         let (place, namespace) = host.locate(name)?;
+        let present = self.vrfs.values().filter_map(|it| it.present.as_ref());
+        let mut siblings = present.filter(|it| it.place.namespace == place.namespace);
+        let table = siblings.find_map(|it| Some(it.claim.as_ref()?.table.clone()));
         if let Some(present) = &mut self.vrf_entry(name).present
             && present.claim.is_none()
         {
-            let claim = Claim::new(namespace, place.table, local_prefixes(host, name));
+            let table = table.map_or_else(|| Table::create(namespace), Ok);
+            let claim =
+                table.and_then(|it| Claim::new(it, place.device, local_prefixes(host, name)));
             present.claim = Some(claim.map_err(|error| error.to_string())?);
         }
         Ok(())

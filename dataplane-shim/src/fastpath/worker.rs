@@ -1,19 +1,22 @@
 //! A worker thread: receive a batch, run the engine on it, send the results, and sleep when idle.
 
-use std::num::NonZeroU16;
+mod backlog;
+mod rings;
+mod turn;
+
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::mpsc::{self, TryRecvError};
 use std::time::{Duration, Instant};
 
 use packet_engine::{
-    Arrival, Batch, DropCounters, DropReason, Engine, FilterId, HEADROOM, Meter, Millis, Offload,
-    Packet, PartialChecksum, PortId, Tables, Tag, VrfId,
+    Batch, DropCounters, Engine, FilterId, HEADROOM, Meter, Millis, Packet, PortId, Tables, VrfId,
 };
-use packet_io::{
-    BATCH, Frame, LargeFrameBuffer, Poller, Receiver, Tun, Waker, XdpReceiver, XdpSender,
-};
+use packet_io::{LargeFrameBuffer, Poller, Receiver, Tun, Waker, XdpReceiver, XdpSender};
 
+use self::rings::{PacketRing, XdpRing};
+pub(super) use self::turn::Share;
+use self::turn::{Debt, Turn};
 use super::filters::{LINK_HEADER_LEN, Lane};
 use super::outputs::{Output, Outputs};
 use super::shared::Reader;
@@ -26,6 +29,9 @@ const WAITING_TICK: Duration = Duration::from_millis(100);
 /// How often a link that had no room is offered its frames again.
 const STALLED_TICK: Duration = Duration::from_millis(1);
 const LARGEST_IP_PACKET: usize = 65_575;
+
+/// Something that takes the kernel long to close.
+pub(super) type Resource = Box<dyn Send>;
 
 pub(super) enum Command {
     /// Replaces any packet sockets that the port has.
@@ -46,6 +52,7 @@ pub(super) struct Input {
     pub port: PortId,
     pub receiver: Receiver,
     pub received: Meter,
+    pub share: Share,
     /// It gets no more frames, and is closed once those in it have been taken.
     pub retired: bool,
 }
@@ -54,6 +61,7 @@ pub(super) struct XdpInput {
     pub port: PortId,
     pub receiver: XdpReceiver,
     pub received: Meter,
+    pub share: Share,
     /// A virtual device passes on a checksum that its sender has only begun.
     pub may_be_unfinished: bool,
 }
@@ -72,6 +80,7 @@ struct Worker {
     inputs: Vec<Input>,
     xdp_inputs: Vec<XdpInput>,
     large_frame: LargeFrameBuffer,
+    frame_copy: Vec<u8>,
     /// The VRFs' TUN devices that this worker reads: the first worker's, so that order is kept.
     host_links: Devices<VrfId, Tun>,
     lanes: Devices<FilterId, Lane>,
@@ -82,7 +91,7 @@ struct Worker {
 
 struct Devices<K, D> {
     /// Each with whether it may have packets.
-    all: Vec<(K, Arc<D>, bool)>,
+    all: Vec<(K, Arc<D>, bool, Debt)>,
     buffer: Vec<u8>,
 }
 
@@ -96,12 +105,13 @@ impl<K: Copy + PartialEq, D> Devices<K, D> {
 
     fn set(&mut self, key: K, device: Option<Arc<D>>) {
         self.all.retain(|(old, ..)| *old != key);
-        self.all.extend(device.map(|device| (key, device, true)));
+        self.all
+            .extend(device.map(|device| (key, device, true, Debt::default())));
     }
 
     /// One that someone deleted is in error until the control thread sends another.
     fn follow(&mut self, poller: &Poller, positions: &mut impl Iterator<Item = usize>) {
-        self.all.retain_mut(|(_, _, readable)| {
+        self.all.retain_mut(|(_, _, readable, _)| {
             positions.next().is_some_and(|position| {
                 *readable = poller.is_readable(position);
                 !poller.has_error(position)
@@ -111,14 +121,15 @@ impl<K: Copy + PartialEq, D> Devices<K, D> {
 }
 
 impl Devices<VrfId, Tun> {
-    /// Takes up to a batch of the router's own packets from each. Returns whether any has more.
+    /// Gives the router's own packets from each a turn. Returns whether any has more.
     fn drain<S: Watch>(
         &mut self,
         batch: &mut Batch<'_, S>,
         lanes: &mut Devices<FilterId, Lane>,
     ) -> bool {
-        for (vrf, tun, readable) in self.all.iter_mut().filter(|it| it.2) {
-            for _ in 0..BATCH {
+        for (vrf, tun, readable, debt) in self.all.iter_mut().filter(|it| it.2) {
+            let mut work = 0;
+            while work < debt.budget() {
                 let Some(len) = tun.read(&mut self.buffer[HEADROOM..]) else {
                     *readable = false;
                     break;
@@ -127,7 +138,10 @@ impl Devices<VrfId, Tun> {
                 batch.sink().begin(Source::Host, &buffer[HEADROOM..]);
                 batch.originate(*vrf, Packet::new(buffer, HEADROOM));
                 lanes.end_packet(batch);
+                work += 1 + batch.take_extra_work();
             }
+            lanes.drain(batch);
+            debt.settle(work);
         }
         self.all.iter().any(|it| it.2)
     }
@@ -137,7 +151,7 @@ impl Devices<FilterId, Lane> {
     /// Takes all that has passed netfilter. That may go in again, for the chain's next SID.
     fn drain<S: Watch>(&mut self, batch: &mut Batch<'_, S>) {
         while batch.expects_returns() || self.all.iter().any(|it| it.2) {
-            for (filter, lane, readable) in &mut self.all {
+            for (filter, lane, readable, _) in &mut self.all {
                 *readable = false;
                 while let Some(len) = lane.exit.read(&mut self.buffer[HEADROOM..]) {
                     let buffer = &mut self.buffer[..HEADROOM + len];
@@ -150,23 +164,6 @@ impl Devices<FilterId, Lane> {
         }
     }
 
-    /// Gives the engine a port's frame, and returns its length.
-    #[inline]
-    fn take<S: Watch>(
-        &mut self,
-        batch: &mut Batch<'_, S>,
-        port: PortId,
-        frame: Frame<'_>,
-        arrival: Arrival,
-    ) -> usize {
-        let content = &frame.buffer[frame.start..];
-        let len = content.len();
-        batch.sink().begin(Source::Port(port, arrival.tag), content);
-        batch.take(port, Packet::new(frame.buffer, frame.start), arrival);
-        self.end_packet(batch);
-        len
-    }
-
     /// A trace follows each packet through netfilter before the next one begins.
     #[inline]
     fn end_packet<S: Watch>(&mut self, batch: &mut Batch<'_, S>) {
@@ -177,12 +174,13 @@ impl Devices<FilterId, Lane> {
     }
 }
 
-/// Returns when the sender of the commands is dropped.
-pub(super) fn run(setup: Setup, tables: &Reader) {
+/// Returns when the sender of the commands is dropped, with its sockets still open.
+pub(super) fn run(setup: Setup, tables: &Reader) -> Vec<Resource> {
     let mut worker = Worker {
         inputs: Vec::new(),
         xdp_inputs: Vec::new(),
         large_frame: LargeFrameBuffer::new(HEADROOM),
+        frame_copy: Vec::new(),
         host_links: Devices::new(),
         lanes: Devices::new(),
         outputs: Outputs {
@@ -211,6 +209,13 @@ pub(super) fn run(setup: Setup, tables: &Reader) {
             worker.poll(more);
         }
     }
+    let inputs = worker.inputs.into_iter().map(|it| Box::new(it) as Resource);
+    let xdp_inputs = worker.xdp_inputs.into_iter().map(|it| Box::new(it) as _);
+    let outputs = worker.outputs.ports.into_iter().flatten();
+    (inputs
+        .chain(xdp_inputs)
+        .chain(outputs.map(|it| Box::new(it) as _)))
+    .collect()
 }
 
 impl Worker {
@@ -281,7 +286,7 @@ impl Worker {
         }
     }
 
-    /// Takes up to a batch from each input. Returns whether any had packets.
+    /// Gives each input a turn. Returns whether any had packets.
     fn round(&mut self, tables: &Tables) -> bool {
         let Setup {
             index,
@@ -297,6 +302,7 @@ impl Worker {
             inputs: &mut self.inputs,
             xdp_inputs: &mut self.xdp_inputs,
             large_frame: &mut self.large_frame,
+            frame_copy: &mut self.frame_copy,
             host_links: &mut self.host_links,
             lanes: &mut self.lanes,
         };
@@ -311,7 +317,9 @@ impl Worker {
 
     /// Sleeps until there is work, or if `busy` only looks.
     fn poll(&mut self, busy: bool) {
-        let is_spent = |it: &mut Input| it.retired && it.receiver.peek(1).next().is_none();
+        let is_spent = |it: &mut Input| {
+            it.retired && !it.share.has_backlog() && it.receiver.peek(1).next().is_none()
+        };
         self.inputs.extract_if(.., is_spent).for_each(close_later);
 
         let timeout = match busy {
@@ -353,59 +361,39 @@ struct Round<'a> {
     inputs: &'a mut [Input],
     xdp_inputs: &'a mut [XdpInput],
     large_frame: &'a mut LargeFrameBuffer,
+    frame_copy: &'a mut Vec<u8>,
     host_links: &'a mut Devices<VrfId, Tun>,
     lanes: &'a mut Devices<FilterId, Lane>,
 }
 
 impl Round<'_> {
     fn run<S: Watch>(&mut self, mut batch: Batch<'_, S>) -> bool {
+        let mut turn = Turn {
+            batch: &mut batch,
+            port: PortId(0),
+            lanes: self.lanes,
+            drops: self.drops,
+            copy: self.frame_copy,
+        };
         let mut more = false;
         for input in self.inputs.iter_mut() {
-            let mut bytes = 0;
-            batch.look_ahead(input.port, input.receiver.peek(BATCH));
-            let frames = input.receiver.receive(self.large_frame, BATCH, |frame| {
-                let Some(frame) = frame else {
-                    return self.drops.count(DropReason::RingOverrun, 1);
-                };
-                let arrival = arrival(&frame);
-                bytes += self.lanes.take(&mut batch, input.port, frame, arrival);
-            });
-            input.received.count(self.worker, frames, bytes);
-            more |= frames > 0;
-            self.lanes.drain(&mut batch);
+            let ring = PacketRing(&mut input.receiver, self.large_frame);
+            let taken = turn.run(input.port, ring, &mut input.share);
+            input.received.count(self.worker, taken.frames, taken.bytes);
+            more |= taken.has_more;
         }
         for input in self.xdp_inputs.iter_mut() {
-            let mut bytes = 0;
-            batch.look_ahead(input.port, input.receiver.peek(BATCH));
-            let frames = input.receiver.receive(BATCH, |frame| {
-                let mut arrival = arrival(&frame);
-                if input.may_be_unfinished {
-                    arrival.offload = Offload::guess(&frame.buffer[frame.start..]);
-                }
-                bytes += self.lanes.take(&mut batch, input.port, frame, arrival);
-            });
-            input.received.count(self.worker, frames, bytes);
-            more |= frames > 0;
-            self.lanes.drain(&mut batch);
+            let ring = XdpRing {
+                receiver: &mut input.receiver,
+                may_be_unfinished: input.may_be_unfinished,
+            };
+            let taken = turn.run(input.port, ring, &mut input.share);
+            input.received.count(self.worker, taken.frames, taken.bytes);
+            more |= taken.has_more;
         }
         more |= self.host_links.drain(&mut batch, self.lanes);
         self.lanes.drain(&mut batch);
         more
-    }
-}
-
-#[inline]
-fn arrival(frame: &Frame<'_>) -> Arrival {
-    let checksum = frame.partial_checksum;
-    Arrival {
-        tag: frame
-            .tag
-            .map(|(ethertype, control)| Tag { ethertype, control }),
-        for_us: frame.for_us,
-        offload: Offload {
-            checksum: checksum.map(|(start, offset)| PartialChecksum { start, offset }),
-            segment_size: NonZeroU16::new(frame.segment_size),
-        },
     }
 }
 

@@ -12,7 +12,7 @@ use packet_engine::{HEADROOM, KERNEL_PREFIXES, Mac, PortId};
 use packet_io::{Intake, Xdp, XdpConfig};
 
 use super::ports::Attached;
-use super::worker::{Command, XdpInput};
+use super::worker::{Command, Share, XdpInput};
 use super::{Driver, FastPath};
 use crate::Host;
 
@@ -54,6 +54,12 @@ impl XdpState {
         }
     }
 
+    pub fn let_go(&self) {
+        if let Self::On { xdp, .. } = self {
+            xdp.let_go();
+        }
+    }
+
     pub fn link_changed(&mut self) {
         if let Self::Refused(_, retry) = self {
             *retry = Some(Instant::now());
@@ -66,6 +72,9 @@ fn unfit(host: &Host, attached: &Attached) -> Option<String> {
     let largest = Xdp::largest_mtu(HEADROOM);
     if attached.port.as_ref()?.mtu as usize > largest {
         return Some(format!("its MTU is above {largest}"));
+    }
+    if attached.hides_tags.is_some() {
+        return attached.hides_tags.clone();
     }
     // A veth keeps a frame's tag beside its bytes, where XDP does not see it.
     let why = match attached.fanout.intake() {
@@ -81,6 +90,15 @@ fn unfit(host: &Host, attached: &Attached) -> Option<String> {
 }
 
 impl FastPath {
+    /// The kernel reports `ethtool -K` as a change to the link, but not what has changed.
+    pub(super) fn follow_tag_stripping(&mut self, index: usize) {
+        if let (Some(attached), Driver::AfXdp) =
+            (&mut self.interfaces[index].attached, self.io.driver)
+        {
+            attached.hides_tags = attached.fanout.hides_tags_from_xdp();
+        }
+    }
+
     pub(super) fn reconcile_xdp(&mut self, host: &Host) {
         if self.io.driver != Driver::AfXdp {
             return;
@@ -138,6 +156,7 @@ impl FastPath {
                 port,
                 receiver,
                 received: interface.received.clone(),
+                share: Share::default(),
                 may_be_unfinished: !zero_copy,
             });
             // An XDP socket cannot pass a qdisc.
