@@ -26,6 +26,16 @@ class Case:
     exit: Port | None
     # The type, code and next word of the ICMP error that the RFC asks for and Linux does not send.
     error: tuple[int, int, int] | None = None
+    tags: bytes = b""
+    # The frame's destination, if that is not the router.
+    mac: bytes | None = None
+
+    def exits(self) -> set[str]:
+        return {self.exit.name} if self.exit else set()
+
+    def frame(self) -> Frame:
+        port, data = self.entrance.inbound(self.packet)
+        return Frame(port, (self.mac or data[:6]) + data[6:12] + self.tags + data[12:])
 
 
 @dataclass(frozen=True)
@@ -112,16 +122,19 @@ class Dice(Random):
 class Scenario:
     make: Callable[[Dice], Case]
     differences: tuple[Difference, ...]
+    sysctls: dict[str, int]
 
 
 SCENARIOS: dict[str, Scenario] = {}
 
 
-def scenario(*differences: Difference) -> Callable[[Callable[[Dice], Case]], None]:
+def scenario(
+    *differences: Difference, sysctls: dict[str, int] | None = None
+) -> Callable[[Callable[[Dice], Case]], None]:
     """Registers a maker of cases, with the differences that they must show and no others."""
 
     def register(make: Callable[[Dice], Case]) -> None:
         assert make.__name__ not in SCENARIOS
-        SCENARIOS[make.__name__] = Scenario(make, differences)
+        SCENARIOS[make.__name__] = Scenario(make, differences, sysctls or {})
 
     return register

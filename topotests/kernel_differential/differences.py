@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Callable
 from dataclasses import replace
+from ipaddress import IPv6Address
 
 from topotests.kernel_backend import frames as f
 from topotests.kernel_backend.bench import Frame
@@ -202,3 +203,84 @@ def ping_of_a_sid(case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Fr
     """RFC 9259, 2.2."""
     reply = f.icmpv6(case.packet[24:40], case.packet[8:24], b"\x81\0\0\0" + case.packet[44:])
     return linux or [case.entrance.outbound(reply)]
+
+
+@difference
+def traceroute_to_a_sid(case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    """RFC 9259, and RFC 4443, 2.2 and 3.1."""
+    sid = str(IPv6Address(case.packet[24:40]))
+    return linux or [case.entrance.outbound(f.icmp_error(sid, case.packet, 1, 4))]
+
+
+def _without_ipv4_address(linux: list[Frame], start: bytes) -> list[Frame]:
+    return [it for it in linux if not any(it.packet.startswith(start, at) for at in (12, 16))]
+
+
+@difference
+def link_local_ipv4(_case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    """RFC 3927, 2.7."""
+    return _without_ipv4_address(linux, bytes([169, 254]))
+
+
+@difference
+def network_zero(_case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    """RFC 1812, 5.3.7."""
+    return _without_ipv4_address(linux, bytes(1))
+
+
+@difference
+def link_local_source(_case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    """RFC 4443, 3.1: beyond the scope of the source address."""
+    return [it for it in linux if (it.packet[6], it.packet[40:42]) != (f.ICMPV6, b"\1\2")]
+
+
+@field
+def record_route(case: Case, linux: bytes, _fast: bytes) -> bytes:
+    """RFC 1812, 5.3.13.5. The scenario's option has room for one address."""
+    assert case.exit
+    is_recorded = linux[20:27] == b"\7\7\x08" + f.packed(case.exit.router[4])
+    return f.sealed(f.patched(linux, 20, case.packet[20:27])) if is_recorded else linux
+
+
+@difference
+def redirect(_case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    """RFC 1812, 5.2.7.2."""
+    return [it for it in linux if (it.packet[9], it.packet[20]) != (f.ICMP, 5)]
+
+
+def _forwarded(case: Case) -> list[Frame]:
+    assert case.exit
+    return [case.exit.outbound(f.aged(case.packet))]
+
+
+@difference
+def hop_by_hop_in_transit(case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    """RFC 8200, 4: a router looks at those options only if it is configured to."""
+    return linux or _forwarded(case)
+
+
+@difference
+def source_route(case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    """RFC 1812, 5.3.13.4, allows a setting that drops them, and Linux has it on."""
+    return linux or _forwarded(case)
+
+
+@difference
+def forwarding_off(case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    return linux or _forwarded(case)
+
+
+@difference
+def reverse_path(case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    return linux or _forwarded(case)
+
+
+@difference
+def accept_local(case: Case, linux: list[Frame], _fast: list[Frame]) -> list[Frame]:
+    return [it for it in linux if it.packet != f.aged(case.packet)]
+
+
+@field
+def default_hop_limit(_case: Case, linux: bytes, _fast: bytes) -> bytes:
+    """The scenario sets 99."""
+    return f.with_hops(linux, 64) if f.hops_of(linux) == 99 else linux

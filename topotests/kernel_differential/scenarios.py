@@ -277,6 +277,12 @@ def ping_of_end(dice: Dice) -> Case:
     return Case(CORE0, f.icmpv6(f.packed(REMOTE), f.packed(END), request), CORE0)
 
 
+@scenario(linux.traceroute_to_a_sid)
+def traceroute_to_a_sid(dice: Dice) -> Case:
+    sid = dice.choice([END, END_X, DT46])
+    return Case(CORE0, dice.ip(REMOTE, sid, f.UDP, dice.payload(), hops=dice.randint(1, 3)), CORE0)
+
+
 # Endpoints that decapsulate
 
 

@@ -3,16 +3,17 @@
 import os
 import re
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 from topotests.kernel_backend import frames as f
 from topotests.kernel_backend.bench import CORE2, CUST, Bench, probe
-from topotests.lib import Lab
+from topotests.lib import Lab, wait_for
 from topotests.lib.paths import CHECKOUT
 
-from . import scenarios  # noqa: F401 (it fills SCENARIOS)
+from . import plain_ip, scenarios  # noqa: F401 (they fill SCENARIOS)
 from .case import SCENARIOS, Dice
 from .differences import DIFFERENCES
 
@@ -28,9 +29,40 @@ def benches():
     with Lab(HERE) as lab:
         benches = {name: Bench(lab, name) for name in ("kernel", "fastpath")}
         for name, bench in benches.items():
+            bench.router.ip(*plain_ip.routes())
             bench.start(name, (HERE / "srv6d.toml").read_text())
             assert [route for route in bench.srv6d.show("routes") if route["problem"]] == []
         yield benches
+
+
+def exchange(bench, sysctls, cases):
+    frames = [case.frame() for case in cases]
+    with ExitStack() as stack:
+        for key, value in sysctls.items():
+            with bench.router.entered():
+                before = Path("/proc/sys", *key.split(".")).read_text()
+            stack.callback(set_sysctl, bench, key, before)
+            set_sysctl(bench, key, value)
+        if bench.router.name == "fastpath":
+            if sysctls:
+                wait_for("srv6d to read the sysctls", lambda: takes_the_exits(bench, cases), 5)
+            time.sleep(ICMP_ALLOWANCE_SECONDS)
+        return bench.exchange(frames)
+
+
+def takes_the_exits(bench, cases):
+    results = bench.exchange([case.frame() for case in cases])
+    return all(exits(results[number]) == case.exits() for number, case in enumerate(cases))
+
+
+def exits(frames):
+    return {frame.port for frame in frames}
+
+
+def set_sysctl(bench, key, value):
+    bench.router.sysctl(key, value)
+    # Linux checks a source only when it has no cached route.
+    bench.router.sysctl("net.ipv4.route.flush", 1)
 
 
 @pytest.mark.seg6
@@ -38,14 +70,12 @@ def benches():
 def test_both_back_ends_send_the_same_frames(benches, name):
     scenario = SCENARIOS[name]
     cases = [scenario.make(Dice(f"{SEED}/{name}", number)) for number in range(CASES)]
-    frames = [case.entrance.inbound(case.packet) for case in cases]
-    time.sleep(ICMP_ALLOWANCE_SECONDS)
-    kernel, fastpath = (bench.exchange(frames) for bench in benches.values())
+    kernel, fastpath = (exchange(bench, scenario.sysctls, cases) for bench in benches.values())
 
     seen = set()
     for number, case in enumerate(cases):
         linux, fast = kernel[number], fastpath[number]
-        story = f"case {number}\nsent   {frames[number]}\nfast  {fast}\nLinux {linux}"
+        story = f"case {number}\nsent   {case.frame()}\nfast  {fast}\nLinux {linux}"
         for difference in scenario.differences:
             mended = difference.mend(case, linux, fast)
             if mended != linux:
@@ -53,7 +83,7 @@ def test_both_back_ends_send_the_same_frames(benches, name):
             linux = mended
         if linux != fast:
             pytest.fail(f"{story}\nwithout the named differences:\n      {linux}", pytrace=False)
-        assert {frame.port for frame in fast} == ({case.exit.name} if case.exit else set()), story
+        assert exits(fast) == case.exits(), story
     assert seen == {difference.name for difference in scenario.differences}
 
 
