@@ -104,3 +104,41 @@ def test_a_usid_locator_takes_its_lengths_from_its_format(client, router):
     client.want({"sid": "fc03:0:1:fe01::"}, {"sid": "fc03:0:1:fff7::"})
     client.expect("sid", address="fc03:0:1:fe01::", state="granted")
     client.expect("sid", address="fc03:0:1:fff7::", state="refused")
+
+
+@pytest.mark.usefixtures("manager")
+@pytest.mark.parametrize(
+    ("prefix", "sids", "state"),
+    [
+        ("fc04::/64 func-bits 12", ["fc04::f010:0:0:0", "fc04::f020:0:0:0"], "granted"),
+        ("fc05::/64 func-bits 20", ["fc05::fff0:1000:0:0", "fc05::fff0:2000:0:0"], "granted"),
+        ("fc06::/52", ["fc06:0:0:ff0:1000::", "fc06:0:0:ff0:2000::"], "granted"),
+        ("fc07::/64 func-bits 64", ["fc07::ffff:0:0:1", "fc07::ffff:0:0:2"], "unrecorded"),
+    ],
+    ids=["12-bits", "20-bits", "52-long", "64-bits"],
+)
+def test_a_function_of_any_length_can_be_had(client, router, frr, prefix, sids, state):
+    if state == "unrecorded" and frr.series < (10, 6):
+        pytest.skip("this FRR has no function of more than 20 bits")
+    router.frr.configure(in_locators(f"locator odd\nprefix {prefix}"))
+    try:
+        client.want(*({"sid": sid} for sid in sids))
+        for sid in sids:
+            client.expect("sid", address=sid, state=state)
+    finally:
+        router.frr.configure(in_locators("no locator odd"))
+
+
+@pytest.mark.usefixtures("manager")
+def test_a_usid_is_refused_only_if_another_daemon_holds_it(client, router, frr):
+    held, outside = "fc08:0:1:fe06::", ["fc08:0:1:e100::", "fc08:0:1:ff01::"]
+    router.frr.configure(in_locators("locator shared\nprefix fc08:0:1::/48\nformat usid-f3216"))
+    static = f"static-sids\nsid {held}/64 locator shared behavior uDT6 vrf default"
+    router.frr.configure(f"segment-routing\nsrv6\n{static}")
+    router.frr.expect("show ipv6 route json", {f"{held}/64": [{"protocol": "static"}]})
+    client.want(*({"sid": sid} for sid in (held, *outside)))
+    client.expect("sid", address=held, state="refused")
+    for sid in outside:
+        client.expect(
+            "sid", address=sid, state="granted" if frr.version == "10.3" else "unrecorded"
+        )

@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod tests;
 
+use std::net::Ipv6Addr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -89,6 +90,12 @@ impl Client {
     /// Gives a want up: stops watching, redistributing or tracking, withdraws, or releases.
     pub fn unwant(&self, want: Want) {
         self.change(|session| session.unwant(want));
+    }
+
+    /// Has zebra resolve a tracked address afresh, for when its last answer is in doubt. There is an
+    /// event only if the new one differs.
+    pub fn track_again(&self, address: Ipv6Addr) {
+        self.change(|session| session.track_again(address));
     }
 
     /// Says that every announcement has been stated, so that zebra may remove the others that it

@@ -23,6 +23,9 @@ pub struct Config {
     /// How long zebra keeps the announced routes after the connection has gone, in whole seconds.
     /// `None` says nothing of it, which suits a client that only watches.
     pub restart_time: Option<Duration>,
+    /// The caller's own ruling on [`DefaultRoute`](crate::UnreachableReason::DefaultRoute). With
+    /// one, FRR's configuration is not read for [`Event::ResolveViaDefault`](crate::Event).
+    pub resolve_via_default: Option<bool>,
     /// How long after a reconnect to keep what the new zebra has not confirmed.
     pub settle_time: Duration,
     /// The pause between attempts to connect.
@@ -59,6 +62,7 @@ impl Config {
             route_type: Self::DEFAULT_ROUTE_TYPE,
             fpm: Some((Ipv4Addr::LOCALHOST, crate::fpm::DEFAULT_PORT).into()),
             restart_time: None,
+            resolve_via_default: None,
             settle_time: Duration::from_secs(60),
             retry_interval: Duration::from_millis(500),
             poll_interval: Duration::from_secs(5),

@@ -130,6 +130,14 @@ pub(crate) struct Dialect {
     pub sid_context: usize,
     /// RELEASE_SRV6_SID names the locator.
     pub release_names_locator: bool,
+    /// zebra does not answer a request for a SID that it refuses.
+    pub refuses_silently: bool,
+    /// zebra's answer about a SID writes as many bits again behind the function, even past the end.
+    pub writes_wide_function: bool,
+    /// Once two clients track one address, a route's change may not reach all who depend on it.
+    pub loses_tracking_updates: bool,
+    /// mgmtd holds zebra's configuration.
+    pub has_mgmtd: bool,
     /// zebra has `encapsulation` / `source-address`.
     pub encap_source: bool,
     /// FPM: zebra finds the route that an answer is about, and marks it as offloaded.
@@ -151,6 +159,10 @@ const V8_4: Dialect = Dialect {
     tracked_count: 1,
     sid_context: 0,
     release_names_locator: false,
+    refuses_silently: false,
+    writes_wide_function: false,
+    loses_tracking_updates: false,
+    has_mgmtd: false,
     encap_source: false,
     reads_offload_notes: false,
 };
@@ -162,13 +174,13 @@ mod changes {
     pub const V8_5: Dialect = Dialect { reads_offload_notes: true, ..V8_4 };
     pub const V9_0: Dialect = Dialect { label_type: 1, ..V8_5 };
     pub const V9_1: Dialect = Dialect { column: 1, capabilities: 11, txqlen: 4, seg6local: 32, sid_count: 1, ..V9_0 };
-    pub const V10_0: Dialect = Dialect { column: 2, hello_notify: 0, encap_source: true, ..V9_1 };
+    pub const V10_0: Dialect = Dialect { column: 2, hello_notify: 0, has_mgmtd: true, encap_source: true, ..V9_1 };
     pub const V10_1: Dialect = Dialect { weight: 8, ..V10_0 };
     pub const V10_2: Dialect = Dialect { column: 3, capabilities: 12, seg6local: 36, sid_context: 28, ..V10_1 };
     pub const V10_3: Dialect = Dialect { tracked_count: 2, reads_offload_notes: false, ..V10_2 };
     pub const V10_4: Dialect = Dialect { headend: 4, sid_context: 32, reads_offload_notes: true, ..V10_3 };
-    pub const V10_5: Dialect = Dialect { release_names_locator: true, ..V10_4 };
-    pub const V10_6: Dialect = Dialect { capabilities: 9, vrf_backend: 1, zif_type: 4, seg6local: 40, ..V10_5 };
+    pub const V10_5: Dialect = Dialect { release_names_locator: true, refuses_silently: true, writes_wide_function: true, ..V10_4 };
+    pub const V10_6: Dialect = Dialect { capabilities: 9, vrf_backend: 1, zif_type: 4, seg6local: 40, loses_tracking_updates: true, ..V10_5 };
 }
 
 /// Each release series: major, minor, its dialect, and the patch release from which

@@ -88,7 +88,7 @@ async fn connect_and_serve(config: &Config, shared: &Shared) -> Result<Infallibl
             session.tick(now)?;
             session.transmit(&mut output);
             if session.start_survey(now) {
-                survey = Some(Box::pin(show::survey(config, dialect.encap_source)));
+                survey = Some(Box::pin(show::survey(config, dialect)));
             }
             Ok::<_, Broken>(session.deadline())
         })?;

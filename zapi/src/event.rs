@@ -77,6 +77,9 @@ pub enum Event {
     },
     /// What became of a [`Want::Sid`](crate::Want::Sid).
     Sid { address: Ipv6Addr, state: SidState },
+    /// Whether FRR's configuration says `ipv6 nht resolve-via-default`, rather than leaving it to
+    /// the profile. It is false until this says otherwise, which it can from FRR 10.0.
+    ResolveViaDefault { stated: bool },
 }
 
 /// The zebra at the other end.
@@ -142,7 +145,7 @@ pub struct Address {
 pub enum UnreachableReason {
     /// zebra resolves it over no route.
     NoRoute,
-    /// Only the default route covers it, which says nothing about whether it is alive.
+    /// zebra resolves it by the default route, which says nothing about whether it is alive.
     DefaultRoute,
     /// Its route discards packets.
     Blackhole,
@@ -176,4 +179,7 @@ pub enum SidState {
     NoManager,
     /// It lies in none of FRR's locators, so FRR will not hand it out either.
     NoLocator,
+    /// zebra cannot hold it for anyone: it is outside a uSID format's explicit range, or its
+    /// function is too long for the SID manager.
+    Unrecorded,
 }

@@ -129,6 +129,8 @@ pub fn answers(input: &[u8]) -> bool {
     }
     !locators.is_empty()
         | show::has_isis_sid(&text)
+        | (show::parse_via_default(&text) == Some(true))
+        | crate::format::explicit_functions(&text, "main").is_none()
         | show::parse_version(&text).is_ok()
         | show::parse_encap_source(&text).is_ok()
 }

@@ -25,6 +25,7 @@ mod config;
 mod dialect;
 mod driver;
 mod event;
+mod format;
 pub mod fpm;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;

@@ -20,7 +20,7 @@ pub struct Locator {
 }
 
 /// With the `usid-f3216` format, functions from here up are the first half of a wide function.
-const FIRST_WIDE_FUNCTION: u64 = 0xfff0;
+const FIRST_WIDE_FUNCTION: u16 = 0xfff0;
 
 impl Locator {
     /// The SID with this function and a zero argument, or `None` if the function does not fit.
@@ -59,14 +59,21 @@ impl Locator {
     /// Whether zebra may read this SID as a wide uSID. FRR 10.3 indexes an eight-entry array with
     /// the function of such a SID, so it must never be asked for one.
     pub(crate) fn is_wide_usid(&self, sid: Ipv6Addr) -> bool {
-        let function = self
-            .bits_after_function()
-            .and_then(|shift| sid.to_bits().checked_shr(shift));
-        self.has_16_bit_usids()
-            && function.is_some_and(|bits| bits & 0xffff >= FIRST_WIDE_FUNCTION.into())
+        self.usid_function(sid) >= Some(FIRST_WIDE_FUNCTION)
     }
 
-    fn has_16_bit_usids(&self) -> bool {
+    /// The SID's function, if this is a locator of 16-bit uSIDs.
+    pub(crate) fn usid_function(&self, sid: Ipv6Addr) -> Option<u16> {
+        let function = sid.to_bits().checked_shr(self.bits_after_function()?)?;
+        self.has_16_bit_usids().then_some(function as u16)
+    }
+
+    /// Whether a wide function of the same length would fit behind the function.
+    pub(crate) fn has_room_for_wide_function(&self) -> bool {
+        self.bits_after_function() >= Some(self.function_bits.into())
+    }
+
+    pub(crate) fn has_16_bit_usids(&self) -> bool {
         self.usid && self.function_bits == 16
     }
 

@@ -4,18 +4,26 @@
 //! only way to ask for one takes the locator away from bgpd. It never carries the encapsulation
 //! source.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use ipnet::Ipv6Net;
 use serde::Deserialize;
 
-use crate::{Config, Locator, Version, vty};
+use crate::dialect::Dialect;
+use crate::{Config, Locator, Version, format, vty};
 
 const VERSION: &str = "show version";
 const LOCATORS: &str = "show segment-routing srv6 locator json";
 const MANAGER: &str = "show segment-routing srv6 manager json";
 const DATAPLANE: &str = "show zebra dplane";
+/// For mgmtd. `show running-config` leaves the line out where it is the profile's default.
+const VIA_DEFAULT: &str = "show mgmt get-data /frr-vrf:lib/vrf[name='default']\
+    /frr-zebra:zebra/ipv6-resolve-via-default datastore running only-config json";
+/// A busy mgmtd must not hold up the news of locators.
+const MGMTD_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -38,6 +46,10 @@ pub(crate) struct Survey {
     pub encap_source: Option<Ipv6Addr>,
     /// The locators whose very prefix is also a SID of isisd's: its uN.
     pub node_sids: BTreeSet<Ipv6Net>,
+    /// For each locator with a uSID format, the only functions that zebra records.
+    pub explicit_functions: BTreeMap<String, RangeInclusive<u16>>,
+    /// Whether `ipv6 nht resolve-via-default` is stated, if mgmtd has told.
+    pub via_default: Option<bool>,
 }
 
 async fn ask(config: &Config, command: &str) -> Result<String, vty::Error> {
@@ -48,9 +60,13 @@ pub(crate) async fn version(config: &Config) -> Result<Version, Error> {
     parse_version(&ask(config, VERSION).await?)
 }
 
-pub(crate) async fn survey(config: &Config, with_encap_source: bool) -> Result<Survey, Error> {
+pub(crate) async fn locators(config: &Config) -> Result<Vec<Locator>, Error> {
+    parse_locators(&ask(config, LOCATORS).await?)
+}
+
+pub(crate) async fn survey(config: &Config, dialect: Dialect) -> Result<Survey, Error> {
     let mut survey = Survey {
-        locators: parse_locators(&ask(config, LOCATORS).await?)?,
+        locators: locators(config).await?,
         ..Survey::default()
     };
     for locator in survey.locators.iter().filter(|locator| locator.usid) {
@@ -60,8 +76,25 @@ pub(crate) async fn survey(config: &Config, with_encap_source: bool) -> Result<S
             survey.node_sids.insert(locator.prefix);
         }
     }
-    if with_encap_source {
+    if dialect.has_sid_manager() && survey.locators.iter().any(Locator::has_16_bit_usids) {
+        let text = vty::running_config(&config.run_dir.join("zebra.vty"), config.timeout).await;
+        let text = text.unwrap_or_default();
+        for Locator { name, .. } in survey.locators.iter().filter(|it| it.has_16_bit_usids()) {
+            let range = format::explicit_functions(&text, name);
+            (survey.explicit_functions).extend(range.map(|range| (name.clone(), range)));
+        }
+    }
+    if dialect.encap_source {
         survey.encap_source = parse_encap_source(&ask(config, MANAGER).await?)?;
+    }
+    if dialect.has_mgmtd && config.resolve_via_default.is_none() {
+        let answer = vty::run(
+            &config.run_dir.join("mgmtd.vty"),
+            VIA_DEFAULT,
+            MGMTD_TIMEOUT,
+        )
+        .await;
+        survey.via_default = answer.ok().and_then(|text| parse_via_default(&text));
     }
     Ok(survey)
 }
@@ -130,10 +163,15 @@ pub(crate) fn parse_locators(text: &str) -> Result<Vec<Locator>, Error> {
 }
 
 pub(crate) fn has_isis_sid(routes: &str) -> bool {
-    type Routes = std::collections::BTreeMap<String, Vec<serde_json::Value>>;
+    type Routes = BTreeMap<String, Vec<serde_json::Value>>;
     let routes: Routes = serde_json::from_str(routes).unwrap_or_default();
     let mut routes = routes.values().flatten();
     routes.any(|it| it["protocol"] == "isis" && !it["nexthops"][0]["seg6local"].is_null())
+}
+
+pub(crate) fn parse_via_default(text: &str) -> Option<bool> {
+    let data: serde_json::Value = serde_json::from_str(text).ok()?;
+    Some(data["frr-vrf:lib"]["vrf"][0]["frr-zebra:zebra"]["ipv6-resolve-via-default"] == true)
 }
 
 pub(crate) fn parse_encap_source(text: &str) -> Result<Option<Ipv6Addr>, Error> {

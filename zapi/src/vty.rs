@@ -75,8 +75,8 @@ pub async fn running_config(socket: &Path, timeout: Duration) -> Result<String, 
 
 /// The locators of `config`'s zebra that have a prefix, asked without a ZAPI session.
 pub async fn locators(config: &crate::Config) -> Result<Vec<crate::Locator>, String> {
-    let survey = crate::show::survey(config, false).await;
-    survey.map(|it| it.locators).map_err(|why| why.to_string())
+    let locators = crate::show::locators(config).await;
+    locators.map_err(|why| why.to_string())
 }
 
 async fn run_after(

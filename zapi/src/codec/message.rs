@@ -203,13 +203,14 @@ fn route_notify(input: &[u8]) -> Parsed<'_, Message> {
 }
 
 fn sid_notify<'a>(input: &'a [u8], dialect: &Dialect) -> Parsed<'a, Message> {
-    // The SID is taken from the context, where we put it: not every note repeats it elsewhere.
+    // The SID is taken from the context, where we put it. The one that follows is no check: from
+    // FRR 10.5 zebra rebuilds it, wrongly unless the function is made of whole bytes.
     let context = (skip(8), ipv6, skip(dialect.sid_context.saturating_sub(24)));
-    let (input, (note, (_, sid, _), value)) = (host_u32, context, ipv6).parse(input)?;
+    let (input, (note, (_, sid, _), _)) = (host_u32, context, ipv6).parse(input)?;
     let message = match note {
         0 | 1 => Message::SidNotify {
             sid,
-            granted: note == 1 && value == sid,
+            granted: note == 1,
         },
         // The answers to a release.
         2 | 3 => Message::Other,

@@ -17,6 +17,7 @@ pub(super) enum Key {
     Connection,
     Locator(String),
     EncapSource,
+    ResolveViaDefault,
     Tracked(Ipv6Addr),
     Announcement(Ipv6Net),
     Sid(Ipv6Addr),
@@ -42,6 +43,7 @@ impl Key {
             }
             Self::Locator(name) => Event::LocatorRemoved { name },
             Self::EncapSource => Event::EncapSource { address: None },
+            Self::ResolveViaDefault => Event::ResolveViaDefault { stated: false },
             Self::InVrf(name, Item::Vrf) => Event::VrfRemoved { name },
             Self::InVrf(vrf, Item::RouterId) => Event::RouterId { vrf, id: None },
             Self::InVrf(vrf, Item::Interface(index, None)) => {

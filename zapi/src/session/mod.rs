@@ -32,6 +32,9 @@ use srv6::Srv6;
 /// address, from the discard prefix (RFC 6666), marks the end of all that was asked for before.
 const MARKER: Ipv6Addr = Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 0x86);
 
+/// How many tracked addresses are registered afresh at a time, with a zebra that loses updates.
+const REFRESHED_AT_ONCE: usize = 1024;
+
 /// A reason to make the connection afresh.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Broken {
@@ -75,6 +78,8 @@ struct Connection {
     /// Something has been sent since the last [`MARKER`] whose end must be known.
     marker_due: bool,
     awaits_marker: bool,
+    /// Where [`Self::refresh_tracked`] goes on.
+    next_to_refresh: Ipv6Addr,
     restart: Told,
     srv6: Srv6,
 }
@@ -94,6 +99,17 @@ impl Connection {
     /// Whether zebra has been told everything, and has sent all the routes that were asked for.
     fn is_in_step(&self) -> bool {
         self.unsent.is_empty() && !self.marker_due && !self.awaits_marker
+    }
+
+    /// Asks about the tracked addresses in turn. A lost change of metric shows nowhere else.
+    fn refresh_tracked(&mut self) {
+        let rest = Want::Track(self.next_to_refresh)..=Want::Track(u128::MAX.into());
+        let mut rest = self.sent.range(rest);
+        (self.unsent).extend(rest.by_ref().take(REFRESHED_AT_ONCE).cloned());
+        self.next_to_refresh = match rest.next() {
+            Some(Want::Track(address)) => *address,
+            _ => Ipv6Addr::UNSPECIFIED,
+        };
     }
 
     /// Repeats the announcements that have had no answer for a whole interval between surveys.
@@ -161,6 +177,13 @@ impl Session {
         }
     }
 
+    pub fn track_again(&mut self, address: Ipv6Addr) {
+        let want = Want::Track(address);
+        if let Some(connection) = (self.connection.as_mut()).filter(|it| it.sent.contains(&want)) {
+            connection.unsent.insert(want);
+        }
+    }
+
     /// The socket is open.
     pub fn connected(&mut self, version: Version, dialect: Dialect, now: Instant) {
         let earlier = self.earlier.iter().flatten();
@@ -180,6 +203,7 @@ impl Session {
             unanswered: BTreeMap::new(),
             marker_due: false,
             awaits_marker: false,
+            next_to_refresh: Ipv6Addr::UNSPECIFIED,
             restart: Told::Nothing,
             srv6: Srv6::new(now),
         });

@@ -1,6 +1,6 @@
 //! zebra's messages become state.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -81,20 +81,17 @@ impl Session {
             Message::VrfAdd { name, table } => self.add_vrf(connection, id, &name, table),
             Message::VrfDelete => connection.remove_vrf(id, &mut self.mirror),
             Message::Resolution(resolution) if id == DEFAULT_VRF_ID => {
-                connection.awaits_marker &= resolution.address != MARKER;
+                if resolution.address == MARKER {
+                    connection.awaits_marker = false;
+                    for sid in connection.srv6.passed_over() {
+                        self.sid_noted(connection, sid, false);
+                    }
+                }
                 self.resolved(resolution);
             }
             Message::RouteNotify { prefix, note } => self.route_noted(connection, prefix, note),
             Message::LocatorChange => connection.srv6.locator_changed(now),
-            Message::SidNotify { sid, granted } => {
-                if self.wants.contains(&Want::Sid(sid))
-                    && let Some(state) = connection.srv6.answered(sid, granted)
-                {
-                    let address = sid;
-                    self.mirror
-                        .set(Key::Sid(sid), Event::Sid { address, state });
-                }
-            }
+            Message::SidNotify { sid, granted } => self.sid_noted(connection, sid, granted),
             Message::Error(reason) => {
                 if count(&mut self.counters.rejected) {
                     warn!(reason, vrf = id, "zebra rejected a request");
@@ -194,11 +191,11 @@ impl Session {
         let key = Key::Tracked(address);
         let reason = if resolution.hops.is_empty() {
             UnreachableReason::NoRoute
+        } else if resolution.hops.iter().all(|hop| hop.blackhole) {
+            UnreachableReason::Blackhole
         } else if via.prefix_len() == 0 {
             // We do not ask for this, but `ipv6 nht resolve-via-default` applies to all clients.
             UnreachableReason::DefaultRoute
-        } else if resolution.hops.iter().all(|hop| hop.blackhole) {
-            UnreachableReason::Blackhole
         } else {
             let metric = resolution.metric;
             return self.mirror.set(
@@ -212,6 +209,15 @@ impl Session {
         };
         self.mirror
             .propose(key, Some(Event::Unreachable { address, reason }));
+    }
+
+    fn sid_noted(&mut self, connection: &mut Connection, address: Ipv6Addr, granted: bool) {
+        if let Some(state) = connection.srv6.answered(address, granted)
+            && self.wants.contains(&Want::Sid(address))
+        {
+            self.mirror
+                .set(Key::Sid(address), Event::Sid { address, state });
+        }
     }
 
     fn route_noted(&mut self, connection: &mut Connection, prefix: IpNet, note: RouteNote) {

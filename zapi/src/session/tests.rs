@@ -292,6 +292,86 @@ fn a_sid_is_reserved_again_after_its_locator_changed() {
     );
 }
 
+/// As [`Bench::established`], with FRR 10.5 or later, and with the first marker answered.
+fn speaking_like_10_7() -> Bench {
+    let mut bench = Bench::established();
+    bench.hear([samples::resolution(MARKER, None)]);
+    let dialect = &mut bench.session.connection.as_mut().unwrap().dialect;
+    (dialect.refuses_silently, dialect.loses_tracking_updates) = (true, true);
+    bench
+}
+
+#[test]
+fn a_sid_is_refused_when_zebra_answers_a_later_question_first() {
+    let mut bench = speaking_like_10_7();
+    let [taken, free, late] = [2, 3, 4].map(|n| locator(false).sid(0xff00 + n).unwrap());
+    bench.session.want(Want::Sid(taken));
+    bench.session.want(Want::Sid(free));
+    bench.requests();
+    bench.session.want(Want::Sid(late));
+    bench.requests();
+    bench.hear([
+        samples::sid_notify(free, true),
+        samples::resolution(MARKER, None),
+    ]);
+    let events = Vec::from_iter(std::iter::from_fn(|| bench.session.next_event()));
+    let expected = [(free, SidState::Granted), (taken, SidState::Refused)];
+    assert_eq!(
+        events,
+        expected.map(|(address, state)| Event::Sid { address, state })
+    );
+}
+
+#[test]
+fn a_sid_is_granted_whatever_value_zebra_rebuilds_for_it() {
+    let mut bench = Bench::established();
+    bench.hear([samples::sid_notify(SID, false)]);
+    let mut misread = samples::sid_notify(SID, true);
+    // The function of the SID behind the context.
+    misread[10 + 4 + 28 + 8] = 0xf0;
+    bench.hear([misread]);
+    let (address, state) = (SID, SidState::Granted);
+    let expected = Event::Sid { address, state };
+    assert_eq!(bench.session.next_event(), Some(expected));
+}
+
+#[test]
+fn a_refusal_outside_a_usid_formats_range_does_not_speak_against_the_sid() {
+    for (range, state) in [
+        (Some(0xfe00..=0xfeff), SidState::Unrecorded),
+        (Some(0xff00..=0xff0f), SidState::Refused),
+        (None, SidState::Refused),
+    ] {
+        let mut bench = Bench::established();
+        let survey = Survey {
+            locators: vec![locator(true)],
+            encap_source: Some(SID),
+            explicit_functions: range.map(|it| ("main".into(), it)).into_iter().collect(),
+            ..Survey::default()
+        };
+        bench.session.surveyed(Ok::<_, &str>(survey), bench.now);
+        bench.requests();
+        bench.events();
+        bench.hear([samples::sid_notify(SID, false)]);
+        let expected = Event::Sid {
+            address: SID,
+            state,
+        };
+        assert_eq!(bench.session.next_event(), Some(expected));
+    }
+}
+
+#[test]
+fn an_address_is_registered_afresh_on_request_and_now_and_then() {
+    let afresh = [Command::NexthopUnregister, Command::NexthopRegister].map(|it| (it, 0));
+    let mut bench = speaking_like_10_7();
+    bench.session.track_again(SID);
+    bench.session.track_again(Ipv6Addr::LOCALHOST);
+    assert_eq!(bench.requests(), afresh);
+    (0..6).for_each(|_| bench.survey(&[locator(false)], Some(SID)));
+    assert_eq!(bench.requests(), afresh);
+}
+
 #[test]
 fn a_route_of_an_unwanted_type_removes_the_one_that_it_replaces() {
     let mut bench = Bench::established();

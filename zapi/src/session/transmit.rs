@@ -48,6 +48,7 @@ impl Session {
                             let state = Some(Event::Sid { address, state });
                             self.mirror.propose(Key::Sid(address), state);
                         }
+                        connection.marker_due |= dialect.refuses_silently;
                         connection.srv6.has_asked_for(address)
                     }
                     _ => connection.tell(&want, start, route_type, send),
@@ -59,6 +60,7 @@ impl Session {
                 }
             } else if connection.marker_due && !connection.awaits_marker {
                 (connection.marker_due, connection.awaits_marker) = (false, true);
+                connection.srv6.marker_sent();
                 send(Request::Track(true, MARKER));
                 send(Request::Track(false, MARKER));
             } else {
@@ -99,7 +101,13 @@ impl Connection {
             }
             // Its distance depends on the survey. With the wrong one it would displace isisd's uN.
             Want::Announce(_) if start && !self.srv6.has_looked => return false,
-            Want::Track(address) => send(Request::Track(start, address)),
+            Want::Track(address) => {
+                // zebra answers a second registration from what it has stored.
+                if start && self.sent.contains(want) {
+                    send(Request::Track(false, address));
+                }
+                send(Request::Track(start, address));
+            }
             Want::Announce(prefix) => {
                 let distance = match self.srv6.node_sids.contains(&prefix) {
                     true => YIELDING_DISTANCE,
