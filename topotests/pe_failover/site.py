@@ -162,3 +162,11 @@ def under_traffic(lab: Lab, prefixes: int, fail: Callable[[], None], is_shared: 
         sent = len(turns) * FLOWS
         wait_for("the last packet", lambda: sent - 1 in left_for())
         return Outcome(sent, left_for())
+
+
+def check_carrier(lab: Lab) -> None:
+    """The VRF's connected prefix is advertised only while its port has a carrier."""
+    for state, exported in (("up", 1), ("down", 0), ("up", 1)):
+        lab["ce1"].interface("eth0").set(state)
+        lab["pe1"].srv6d.expect("vpn", [{"vrf": "red", "exported": exported}], timeout=10)
+    lab["ce1"].ip("route replace default via 10.1.0.1")

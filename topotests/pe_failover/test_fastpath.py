@@ -41,3 +41,7 @@ def test_a_flood_of_routes_reaches_the_kernel_and_leaves_it(lab):
         peer.send(site.advertisements(PREFIXES, site.OTHER, 100))
         wait_for("every route in the kernel", lambda: in_kernel() == every)
     wait_for("no route in the kernel", lambda: not in_kernel())
+
+
+def test_a_connected_prefix_goes_with_its_ports_carrier(lab):
+    site.check_carrier(lab)

@@ -14,6 +14,7 @@ pub fn read(table: &Table) -> (Option<zapi::Config>, bool) {
     config.route_type = table.get("route-type").unwrap_or(config.route_type);
     let restart_time = table.get::<Bounded<u64, 0, 4095>>("restart-time");
     config.restart_time = restart_time.map(|seconds| Duration::from_secs(seconds.0));
+    config.resolve_via_default = table.get("resolve-via-default");
     let listen = table.get("fpm-listen").or(config.fpm);
     config.fpm = listen.filter(|_| table.get("fpm").unwrap_or(true));
     if listen.is_some_and(|address| address.port() == 0) {

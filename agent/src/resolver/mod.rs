@@ -243,10 +243,6 @@ impl Resolver {
         self.routes.path_sets()
     }
 
-    pub fn is_imported(&self, vrf: &VrfName, prefix: IpNet) -> bool {
-        self.routes.is_imported(vrf, prefix)
-    }
-
     /// Every imported route, in no order.
     pub fn imports(&self) -> impl Iterator<Item = (&VrfName, IpNet, PathSetId)> {
         self.routes.imports()

@@ -238,10 +238,6 @@ impl Routes {
         tables.flat_map(|(vrf, table)| table.iter().map(move |(to, id)| (vrf, to, *id)))
     }
 
-    pub fn is_imported(&self, vrf: &VrfName, to: IpNet) -> bool {
-        (self.imported.get(vrf)).is_some_and(|table| table.contains_key(&to))
-    }
-
     pub fn imported_count(&self, vrf: &VrfName) -> usize {
         self.imported.get(vrf).map_or(0, JointPrefixMap::len)
     }

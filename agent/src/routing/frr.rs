@@ -2,14 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
+use std::path::PathBuf;
+use std::time::Instant;
 
 use anyhow::Context;
 use bgp_srv6::{Origin, Origination};
-use dataplane_shim::{Host, Preference, RouteKey, VrfName};
+use dataplane_shim::{Preference, RouteKey, VrfName};
 use ipnet::Ipv6Net;
-use zapi::{AnnouncementState, Client, Event, Events, Locator, RouteType, SidState, Want};
+use zapi::{
+    AnnouncementState, Client, Event, Events, Locator, RouteType, SidState, State,
+    UnreachableReason, Want,
+};
 
-use super::{Reach, Sink, kernel};
+use super::default_route::ON_BY_DEFAULT_FROM;
+use super::tracking::{Answer, Tracking};
+use super::underlay::Changes;
+use super::{Reach, Sink, farewell};
 use crate::config::{Config, Protocol};
 use crate::daemon::BATCH;
 use crate::report;
@@ -24,11 +32,9 @@ pub struct Frr {
     events: Events,
     /// All wants but those that track SIDs, which are stated one by one.
     declared: BTreeSet<Want>,
-    failed_announcements: BTreeSet<Ipv6Net>,
-    /// The tracked SIDs of which zebra has said nothing yet.
-    unanswered: BTreeSet<Ipv6Addr>,
-    /// What it has said of the others.
-    answers: BTreeMap<Ipv6Addr, Option<Reach>>,
+    announcements: BTreeMap<Ipv6Net, AnnouncementState>,
+    tracking: Tracking,
+    run_dir: PathBuf,
     /// What the resolver has been told, and the part of it that only saved state vouches for.
     known: FromZebra,
     restored: FromZebra,
@@ -37,14 +43,16 @@ pub struct Frr {
 
 impl Frr {
     pub(super) fn start(config: zapi::Config) -> Result<Self, zapi::ConfigError> {
+        let (mut tracking, run_dir) = (Tracking::default(), config.run_dir.clone());
+        tracking.adjust_default_route(|it| it.configured = config.resolve_via_default);
         let (client, events) = Client::spawn(config)?;
         Ok(Self {
             client,
             events,
             declared: BTreeSet::new(),
-            failed_announcements: BTreeSet::new(),
-            unanswered: BTreeSet::new(),
-            answers: BTreeMap::new(),
+            announcements: BTreeMap::new(),
+            tracking,
+            run_dir,
             known: FromZebra::default(),
             restored: FromZebra::default(),
             has_finished_restart: false,
@@ -112,6 +120,14 @@ impl Frr {
         if !self.client.leave().await {
             tracing::warn!("zebra does not answer, and may keep the locators for restart-time");
         }
+        farewell::warn_of_isis_locators(&self.run_dir).await;
+        for (prefix, state) in &self.announcements {
+            if *state == AnnouncementState::Superseded {
+                tracing::warn!(
+                    "zebra has another route to the locator {prefix}, which FRR may go on advertising"
+                );
+            }
+        }
     }
 
     pub(super) fn declare(&mut self, resolver: &Resolver) {
@@ -122,58 +138,71 @@ impl Frr {
         for want in wants.difference(&self.declared) {
             self.client.want(want.clone());
         }
-        self.failed_announcements
-            .retain(|prefix| wants.contains(&Want::Announce(*prefix)));
+        self.announcements
+            .retain(|prefix, _| wants.contains(&Want::Announce(*prefix)));
         (self.known.reserved).retain(|sid| wants.contains(&Want::Sid(*sid)));
         self.declared = wants;
     }
 
-    pub(super) fn track(&mut self, sid: Ipv6Addr, sink: &mut Sink) {
-        if let Some(reach) = self.answers.get(&sid) {
-            return sink.tell(sid, *reach);
-        }
-        self.unanswered.insert(sid);
+    pub(super) fn track(&mut self, sid: Ipv6Addr, kernel: Option<Reach>, sink: &mut Sink) {
+        self.tracking.track(sid, kernel, Instant::now());
         self.client.want(Want::Track(sid));
+        sink.tell(self.tracking.take_changes());
     }
 
     pub(super) fn untrack(&mut self, sid: Ipv6Addr) {
-        self.unanswered.remove(&sid);
-        self.answers.remove(&sid);
+        self.tracking.untrack(sid);
         self.client.unwant(Want::Track(sid));
+    }
+
+    pub(super) fn follow_kernel(&mut self, changes: Changes, sink: &mut Sink) {
+        for (sid, reach) in changes {
+            self.tracking.set_kernel_route(sid, reach, Instant::now());
+        }
+        sink.tell(self.tracking.take_changes());
     }
 
     /// Until zebra answers, the kernel's tables speak for a policy's first SIDs. Else every start
     /// and reload would send the policy's traffic another way for a moment.
-    pub(super) fn guess(&self, sids: &BTreeSet<Ipv6Addr>, host: &Host, resolver: &mut Resolver) {
-        for &sid in self.unanswered.intersection(sids) {
-            let route = kernel::route_to(sid, host, resolver.config()).map(|reach| reach.prefix);
-            resolver.set_route_to(sid, route.filter(|prefix| prefix.prefix_len() > 0));
-        }
-    }
-
-    fn answer(&mut self, sid: Ipv6Addr, reach: Option<Reach>, sink: &mut Sink) {
-        if self.unanswered.remove(&sid) || self.answers.contains_key(&sid) {
-            self.answers.insert(sid, reach);
-            sink.tell(sid, reach);
+    pub(super) fn guess(&self, sids: &BTreeSet<Ipv6Addr>, resolver: &mut Resolver) {
+        for (sid, route) in self.tracking.guesses(sids) {
+            resolver.set_route_to(sid, route);
         }
     }
 
     pub(super) async fn follow(&mut self, mut sink: Sink<'_>) -> anyhow::Result<()> {
-        let first = self.events.next().await;
-        self.take(first.context("the ZAPI client has ended")?, &mut sink);
+        let first = match self.tracking.next_retry() {
+            Some(at) => (tokio::time::timeout_at(at.into(), self.events.next()).await).ok(),
+            None => Some(self.events.next().await),
+        };
+        if let Some(first) = first {
+            self.take(first.context("the ZAPI client has ended")?, &mut sink);
+        }
         for _ in 1..BATCH {
             let Some(event) = self.events.try_next() else {
                 break;
             };
             self.take(event, &mut sink);
         }
+        let is_settled = self.status().state == State::Connected;
+        for sid in self.tracking.retry(Instant::now(), is_settled) {
+            self.client.track_again(sid);
+        }
+        sink.tell(self.tracking.take_changes());
         Ok(())
     }
 
     fn take(&mut self, event: Event, sink: &mut Sink) {
         let resolver = &mut *sink.resolver;
         match event {
-            Event::Connected(_) => resolver.set_zebra_connected(true),
+            Event::Connected(zebra) => {
+                resolver.set_zebra_connected(true);
+                let is_old = zebra.version < ON_BY_DEFAULT_FROM;
+                (self.tracking).adjust_default_route(|it| it.is_off_by_default = is_old);
+            }
+            Event::ResolveViaDefault { stated } => {
+                (self.tracking).adjust_default_route(|it| it.is_stated = stated);
+            }
             Event::Disconnected { .. } => resolver.set_zebra_connected(false),
             Event::RouterId { vrf, id } if *vrf == *zapi::DEFAULT_VRF => {
                 resolver.set_frr_router_id(id);
@@ -209,25 +238,18 @@ impl Frr {
                 via: prefix,
                 metric,
             } => {
-                // A route that BGP brought would vouch for its own SID (RFC 4271, 9.1.2.1).
-                let is_imported = metric == Preference::Learned.metric() & 0xff_ffff
-                    && resolver.is_imported(&VrfName::default(), prefix.into());
-                self.answer(
-                    address,
-                    (!is_imported).then_some(Reach { prefix, metric }),
-                    sink,
-                );
+                let answer = Answer::Route(Reach { prefix, metric });
+                self.tracking.answer(address, answer, Instant::now());
             }
-            Event::Unreachable { address, .. } => self.answer(address, None, sink),
-            Event::Announcement {
-                prefix,
-                state: AnnouncementState::Failed,
-            } => {
-                self.failed_announcements.insert(prefix);
+            Event::Unreachable { address, reason } => {
+                let answer = match reason {
+                    UnreachableReason::DefaultRoute => Answer::DefaultRoute,
+                    UnreachableReason::Blackhole => Answer::Blackhole,
+                    _ => Answer::NoRoute,
+                };
+                self.tracking.answer(address, answer, Instant::now());
             }
-            Event::Announcement { prefix, .. } => {
-                self.failed_announcements.remove(&prefix);
-            }
+            Event::Announcement { prefix, state } => drop(self.announcements.insert(prefix, state)),
             _ => {}
         }
     }
@@ -239,11 +261,11 @@ impl Frr {
 
     /// Whether zebra has also answered for every tracked SID.
     pub fn has_answered(&self) -> bool {
-        self.unanswered.is_empty() && self.is_caught_up()
+        self.tracking.has_all_answers() && self.is_caught_up()
     }
 
     pub fn announcement_problem(&self, locator: Ipv6Net) -> Option<String> {
-        let failed = self.failed_announcements.contains(&locator);
+        let failed = self.announcements.get(&locator) == Some(&AnnouncementState::Failed);
         failed.then(|| "the kernel refused zebra's route for it, so it is not announced".to_owned())
     }
 

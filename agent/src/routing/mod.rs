@@ -3,22 +3,29 @@
 //! Either tells the resolver which routes to advertise, and tells it and BGP which SIDs are
 //! reachable.
 
+mod default_route;
+mod farewell;
 mod foreign;
 mod fpm;
 mod frr;
 mod kernel;
+mod recursion;
+mod tracking;
+mod underlay;
 
 use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
-use dataplane_shim::{Dataplane, FpmNews, Host, HostEvent};
+use dataplane_shim::{Dataplane, Edit, FpmNews, Host, HostEvent, RouteKey, VrfName};
 use ipnet::Ipv6Net;
 
+pub use default_route::ON_BY_DEFAULT_FROM;
 pub use foreign::{foreign_candidate, foreign_routes, foreign_sids};
 use fpm::Fpm;
 pub use frr::Frr;
-use kernel::Kernel;
+use recursion::Recursion;
+use underlay::{Changes, Underlay};
 
 use crate::bgp::Command;
 use crate::config::Config;
@@ -29,13 +36,15 @@ use crate::saved::FromZebra;
 pub struct Routing {
     source: Source,
     fpm: Option<Fpm>,
+    underlay: Underlay,
+    recursion: Recursion,
     /// The SIDs that are tracked for BGP, and for policies. Some may be in both.
     for_bgp: BTreeSet<Ipv6Addr>,
     for_policies: BTreeSet<Ipv6Addr>,
 }
 
 /// The route that packets to a SID take.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Reach {
     prefix: Ipv6Net,
     metric: u32,
@@ -43,7 +52,7 @@ struct Reach {
 
 enum Source {
     Frr(Box<Frr>),
-    Kernel(Kernel),
+    Kernel,
 }
 
 /// Where a source puts what it learns.
@@ -54,11 +63,13 @@ pub struct Sink<'a> {
 
 impl Sink<'_> {
     /// Each of the two ignores a SID that it has not asked about.
-    fn tell(&mut self, sid: Ipv6Addr, reach: Option<Reach>) {
-        let metric = reach.map(|reach| reach.metric);
-        self.bgp.push(Command::Reachability(sid, metric));
-        self.resolver
-            .set_route_to(sid, reach.map(|reach| reach.prefix));
+    fn tell(&mut self, changes: Changes) {
+        for (sid, reach) in changes {
+            let metric = reach.map(|reach| reach.metric);
+            self.bgp.push(Command::Reachability(sid, metric));
+            self.resolver
+                .set_route_to(sid, reach.map(|reach| reach.prefix));
+        }
     }
 }
 
@@ -71,11 +82,13 @@ impl Routing {
                 frr.restart_time.get_or_insert(restart_time);
                 Source::Frr(Box::new(Frr::start(frr)?))
             }
-            None => Source::Kernel(Kernel::default()),
+            None => Source::Kernel,
         };
         Ok(Self {
             source,
             fpm: None,
+            underlay: Underlay::default(),
+            recursion: Recursion::default(),
             for_bgp: BTreeSet::new(),
             for_policies: BTreeSet::new(),
         })
@@ -125,7 +138,7 @@ impl Routing {
     pub fn frr(&self) -> Option<&Frr> {
         match &self.source {
             Source::Frr(frr) => Some(frr),
-            Source::Kernel(_) => None,
+            Source::Kernel => None,
         }
     }
 
@@ -137,25 +150,52 @@ impl Routing {
                 result = fpm.wait() => result,
             },
             (Source::Frr(frr), None) => frr.follow(sink).await,
-            (Source::Kernel(_), _) => std::future::pending().await,
+            (Source::Kernel, _) => std::future::pending().await,
         }
     }
 
-    pub fn observe(&mut self, host: &Host, events: &[HostEvent], sink: Sink) {
+    pub fn observe(&mut self, host: &Host, events: &[HostEvent], mut sink: Sink) {
         if let Some(fpm) = &mut self.fpm {
             fpm.recheck |= events.contains(&HostEvent::Tick);
         }
+        self.recursion.observe(events);
+        let changes = self.underlay.observe(host, events, sink.resolver.config());
         match &mut self.source {
-            Source::Frr(frr) => frr.guess(&self.for_policies, host, sink.resolver),
-            Source::Kernel(kernel) => kernel.observe(host, events, sink),
+            Source::Frr(frr) => {
+                frr.follow_kernel(changes, &mut sink);
+                frr.guess(&self.for_policies, sink.resolver);
+            }
+            Source::Kernel => {
+                kernel::observe(host, events, sink.resolver);
+                sink.tell(changes);
+            }
         }
     }
 
     /// Follows a reload, which the resolver has already been given.
-    pub fn reconfigure(&mut self, old: &Config, host: &Host, sink: Sink) {
-        if let Source::Kernel(kernel) = &mut self.source {
-            kernel.reconfigure(old, host, sink);
+    pub fn reconfigure(&mut self, old: &Config, host: &Host, mut sink: Sink) {
+        let changes = self.underlay.reconfigure(host, sink.resolver.config());
+        match &mut self.source {
+            Source::Frr(frr) => frr.follow_kernel(changes, &mut sink),
+            Source::Kernel => {
+                kernel::reconfigure(old, host, sink.resolver);
+                sink.tell(changes);
+            }
         }
+    }
+
+    /// Makes the resolver's changes into the back end's, without the routes that would loop.
+    pub fn withhold_recursive(&mut self, changes: Vec<Edit>, host: &Host) -> Vec<Edit> {
+        let vrf = VrfName::default();
+        self.recursion.filter(changes, |address: Ipv6Addr| {
+            let (prefix, route) = host.lookup(&vrf, address.into())?;
+            Some((prefix.prefix_len(), route.metric))
+        })
+    }
+
+    /// Why a route has been kept from the back end.
+    pub fn route_problem(&self, key: &RouteKey) -> Option<String> {
+        self.recursion.problem(key)
     }
 
     /// Has the resolver go by what zebra told an earlier run, until it tells this one.
@@ -189,8 +229,8 @@ impl Routing {
     /// Tracks the first SIDs of the resolver's policies, and no longer those of its former ones.
     pub fn follow_policies(&mut self, host: &Host, mut sink: Sink) {
         let old = std::mem::replace(&mut self.for_policies, sink.resolver.first_sids());
-        for sid in self.for_policies.difference(&old) {
-            self.source.track(*sid, host, &mut sink);
+        for sid in &self.for_policies - &old {
+            self.begin_tracking(sid, host, &mut sink);
         }
         old.into_iter().for_each(|sid| self.release(sid));
         self.observe(host, &[], sink);
@@ -199,7 +239,7 @@ impl Routing {
     /// Tracks a SID for BGP.
     pub fn track(&mut self, sid: Ipv6Addr, host: &Host, mut sink: Sink) {
         self.for_bgp.insert(sid);
-        self.source.track(sid, host, &mut sink);
+        self.begin_tracking(sid, host, &mut sink);
     }
 
     pub fn untrack(&mut self, sid: Ipv6Addr) {
@@ -207,21 +247,22 @@ impl Routing {
         self.release(sid);
     }
 
-    fn release(&mut self, sid: Ipv6Addr) {
+    /// Tells what is known of the SID already, too.
+    fn begin_tracking(&mut self, sid: Ipv6Addr, host: &Host, sink: &mut Sink) {
+        let reach = self.underlay.track(sid, host, sink.resolver.config());
         match &mut self.source {
-            _ if self.for_bgp.contains(&sid) || self.for_policies.contains(&sid) => {}
-            Source::Frr(frr) => frr.untrack(sid),
-            Source::Kernel(kernel) => kernel.untrack(sid),
+            Source::Frr(frr) => frr.track(sid, reach, sink),
+            Source::Kernel => sink.tell(vec![(sid, reach)]),
         }
     }
-}
 
-impl Source {
-    /// Tells what is known of the SID already, too.
-    fn track(&mut self, sid: Ipv6Addr, host: &Host, sink: &mut Sink) {
-        match self {
-            Self::Frr(frr) => frr.track(sid, sink),
-            Self::Kernel(kernel) => kernel.track(sid, host, sink),
+    fn release(&mut self, sid: Ipv6Addr) {
+        if self.for_bgp.contains(&sid) || self.for_policies.contains(&sid) {
+            return;
+        }
+        self.underlay.untrack(sid);
+        if let Source::Frr(frr) = &mut self.source {
+            frr.untrack(sid);
         }
     }
 }

@@ -193,6 +193,16 @@ impl Host {
         Ok((self.place(to.vrf())?.namespace, ifindex))
     }
 
+    /// Whether a gateway is on a link that has a carrier.
+    pub fn has_link_to(
+        &self,
+        vrf: &VrfName,
+        gateway: IpAddr,
+        interface: Option<&InterfaceName>,
+    ) -> bool {
+        self.gateway_link(vrf, gateway, interface).is_ok()
+    }
+
     /// The ifindex through which a gateway is reached.
     pub(crate) fn gateway_link(
         &self,

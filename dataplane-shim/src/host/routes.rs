@@ -176,6 +176,11 @@ impl HostRoute {
         }
     }
 
+    /// Whether it leads to links of which none has a carrier. The kernel keeps such a route.
+    pub fn has_lost_carrier(&self) -> bool {
+        matches!(self.kind, RouteKind::Forward(_) | RouteKind::Opaque) && self.link_down
+    }
+
     /// Whether a lookup can find it, whatever the packet's type of service.
     pub(super) fn is_eligible(&self) -> bool {
         self.tos == 0 && !self.dead

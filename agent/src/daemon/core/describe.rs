@@ -13,7 +13,8 @@ impl Core {
     }
 
     pub fn routes(&self, range: &RouteRange) -> Vec<report::Route> {
-        let problem = |key: &_| self.dataplane.route_problem(&self.host, key);
+        let refusal = |key: &_| self.dataplane.route_problem(&self.host, key);
+        let problem = |key: &_| self.routing.route_problem(key).or_else(|| refusal(key));
         let mut all = self.resolver.describe_routes_in(range, problem);
         // Of two routes with one key, the back end has the first.
         for same in all.chunk_by_mut(|a, b| (&a.vrf, a.to, a.from) == (&b.vrf, b.to, b.from)) {

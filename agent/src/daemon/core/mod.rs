@@ -281,6 +281,7 @@ impl Core {
         let changes = self
             .resolver
             .resolve(|functions| self.state.save(functions));
+        let changes = self.routing.withhold_recursive(changes, &self.host);
         let changed = !changes.is_empty();
         let mut changes = changes.into_iter();
         while changes.len() > 0 {
