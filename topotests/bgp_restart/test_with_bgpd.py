@@ -19,8 +19,9 @@ def started(frr):
     with Lab(Path(__file__).parent, frr) as lab:
         build(lab)
         add_reflector(lab).frr.start("bgpd")
+        keys = ASKING + "\nassume-graceful-restart = true" * (frr.series >= (10, 5))
         for site in SITES:
-            lab[site.pe].srv6d.start(config(site, FASTPATH, f"fd00:{site.number}::9", ASKING))
+            lab[site.pe].srv6d.start(config(site, FASTPATH, f"fd00:{site.number}::9", keys))
         yield lab
 
 

@@ -133,6 +133,7 @@ def test_a_function_of_any_length_can_be_had(client, router, frr, prefix, sids, 
 def test_a_usid_is_refused_only_if_another_daemon_holds_it(client, router, frr):
     held, outside = "fc08:0:1:fe06::", ["fc08:0:1:e100::", "fc08:0:1:ff01::"]
     router.frr.configure(in_locators("locator shared\nprefix fc08:0:1::/48\nformat usid-f3216"))
+    router.ip("link add sr0 up type bridge")
     static = f"static-sids\nsid {held}/64 locator shared behavior uDT6 vrf default"
     router.frr.configure(f"segment-routing\nsrv6\n{static}")
     router.frr.expect("show ipv6 route json", {f"{held}/64": [{"protocol": "static"}]})

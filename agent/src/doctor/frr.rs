@@ -82,7 +82,10 @@ pub fn check(router: &Router) -> Findings {
         route_type(router, frr),
         pathd(router, frr),
     ];
-    Ok(findings.into_iter().flatten().chain(of_sids).collect())
+    let release = banner.split_whitespace().nth(1);
+    let of_release = super::releases::check(router, frr, release.and_then(|it| it.parse().ok()));
+    let findings = findings.into_iter().flatten();
+    Ok(findings.chain(of_sids).chain(of_release).collect())
 }
 
 fn no_zebra(router: &Router, frr: &Frr, why: &vty::Error) -> Finding {

@@ -15,6 +15,7 @@ mod locators;
 mod mtu;
 mod namespace;
 mod ports;
+mod releases;
 mod reverse_path;
 mod router;
 mod sysctls;
