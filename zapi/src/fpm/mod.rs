@@ -14,6 +14,8 @@ mod server;
 mod tests;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
@@ -56,6 +58,7 @@ pub struct Listener {
     news: mpsc::Receiver<News>,
     answers: mpsc::Sender<Vec<Vec<u8>>>,
     status: watch::Receiver<Status>,
+    wants_replay: Arc<AtomicBool>,
     task: JoinHandle<()>,
 }
 
@@ -90,11 +93,13 @@ impl Listener {
             status: status_sender,
             replay,
             replayed: None,
+            wants_replay: Arc::default(),
         };
         Self {
             news,
             answers,
             status,
+            wants_replay: server.wants_replay.clone(),
             task: tokio::spawn(server.run(address)),
         }
     }
@@ -109,6 +114,11 @@ impl Listener {
         if !messages.is_empty() {
             let _ = self.answers.try_send(messages);
         }
+    }
+
+    /// Hangs up once the present replay is over, so that zebra sends all its routes again.
+    pub fn request_replay(&self) {
+        self.wants_replay.store(true, Ordering::Relaxed);
     }
 
     pub fn status(&self) -> Status {

@@ -1,6 +1,8 @@
 //! The listener's task: it accepts zebra, and carries frames both ways.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
@@ -43,6 +45,7 @@ pub(super) struct Server {
     pub replay: Replay,
     /// The last count that was read before zebra connected, which its replay therefore covers.
     pub replayed: Option<Refusals>,
+    pub wants_replay: Arc<AtomicBool>,
 }
 
 impl Server {
@@ -146,7 +149,7 @@ impl Server {
         let is_expected_back = matches!(ended, Ok(Ended::ForReplay));
         (self.status).send_modify(|status| status.connected = is_expected_back);
         match ended {
-            Ok(Ended::ForReplay) => debug!("the kernel has refused routes; zebra is to replay"),
+            Ok(Ended::ForReplay) => debug!("zebra is to replay its routes"),
             Ok(Ended::ByZebra) => info!("zebra has ended FPM; its routes stay for now"),
             Err(why) => self.complain(format!("the connection has ended: {why}")),
         }
@@ -188,7 +191,7 @@ impl Server {
                 refusals = &mut poll => {
                     self.look().await;
                     let has_grown = refusals.is_some_and(|it| it.1 > 0) && refusals != self.replayed;
-                    if has_grown && self.replay.is_over() {
+                    if self.replay.is_over() && (self.wants_replay.swap(false, Ordering::Relaxed) || has_grown) {
                         self.replayed = refusals;
                         return Ok(Ended::ForReplay);
                     }
