@@ -66,6 +66,9 @@ impl Fpm {
         let recheck = std::mem::take(&mut self.recheck);
         let answers = host.fpm_answers(recheck, |host, key| dataplane.foreign_problem(host, key));
         self.listener.answer(answers);
+        if host.fpm_needs_replay() {
+            self.listener.request_replay();
+        }
     }
 
     pub fn describe(&self, host: &Host) -> report::Fpm {
