@@ -30,7 +30,8 @@ def test_the_guard_has_no_more_rules_for_20000_sids_than_for_a_few(bench):
     sids = [f"fd00:0:1:{2 * n + 1:x}::" for n in range(20_000)]
     inner, few = probe(CORE0.behind[6], CORE1.behind[6]), guard_rules(bench)
     entries = "".join(f'{{ address = "{sid}", behavior = "End" }}, ' for sid in sids)
-    with cases.edited(bench, ("\nsid = [", f"\nsid = [{entries}"), (", 'core2'", "")):
+    without_core2 = (", 'core2'", ""), (CORE2.neighbor[6], CORE1.neighbor[6])
+    with cases.edited(bench, ("\nsid = [", f"\nsid = [{entries}"), *without_core2):
         assert guard_rules(bench) == few
         packet = cases.wrapped(inner, sids[-1], cases.FAR)
         cases.assert_leaves(bench, CORE0, packet, CORE1)

@@ -104,7 +104,7 @@ def test_distance_decides_between_a_static_and_an_imported_route(lab, version, f
             ce2.frr.configure(f"{family} network {prefix}")
         wait_for_selected(pe1, version, prefix, "kernel")
         ce1.wait_for_ping(address)
-        with static_route(pe1, version, f"{prefix} reject 100"):
+        with static_route(pe1, version, f"{prefix} {WEST.ce_address[version]} 100"):
             wait_for_selected(pe1, version, prefix, "static")
             pe1.srv6d.expect("routes", [{"to": prefix, "installed": False}])
         wait_for_selected(pe1, version, prefix, "kernel")
