@@ -105,6 +105,7 @@ pub fn read(
         let address: Option<Ipv6Net> = table.get("address");
         let locator = locators::named(table, locators);
         let policy = policies.named(table);
+        let nested = table.get("nested");
         let (behavior, flavors, compression) = behaviors::read(table, keys)?;
         let sid = SidConfig {
             owner: table.origin(),
@@ -114,7 +115,7 @@ pub fn read(
             flavors,
             compression,
             policy,
-            nested: table.get("nested"),
+            nested,
         };
         if sid.nested.is_some() && !sid.uncovers_global_ipv6() {
             let why = "`nested` is for End.DT6, End.DT46 and End.DX6 in the default VRF";
