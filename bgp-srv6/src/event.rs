@@ -93,3 +93,10 @@ pub enum Event {
         remote: Result<RemoteEnd, LineProblem>,
     },
 }
+
+impl Event {
+    /// Whether it may be a failover, which must wait for nothing.
+    pub(crate) fn moves_traffic(&self) -> bool {
+        matches!(self, Self::PathSet { .. } | Self::Line { .. })
+    }
+}

@@ -20,6 +20,7 @@ mod family;
 mod line;
 mod prefix_map;
 mod rib;
+mod route_tables;
 mod session;
 mod sid;
 mod speaker;

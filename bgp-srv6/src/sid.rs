@@ -6,10 +6,32 @@ use serde::Serialize;
 
 use crate::Behavior;
 
-/// The bits of a VPN route's label field that can hold a part of the SID (RFC 9252, 5.1).
-pub(crate) const VPN_LABEL_BITS: u8 = 20;
-/// An EVPN route gives its whole field (RFC 9252, 6.1.2).
-pub(crate) const EVPN_LABEL_BITS: u8 = 24;
+/// The label field of a route whose SID is not transposed (RFC 9252, 5.1 and 6.1.2).
+pub(crate) const IMPLICIT_NULL: u32 = 3 << 4;
+const FIELD_BITS: u8 = 24;
+
+/// The bits of a route that can hold a part of its SID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Label {
+    /// The 20 of an MPLS label (RFC 9252, 5.1).
+    Mpls(u32),
+    /// All 24 of the label field (RFC 9252, 6.1.2).
+    Field(u32),
+}
+
+impl Label {
+    pub fn value(self) -> u32 {
+        let (Self::Mpls(value) | Self::Field(value)) = self;
+        value
+    }
+
+    fn width(self) -> u8 {
+        match self {
+            Self::Mpls(_) => 20,
+            Self::Field(_) => FIELD_BITS,
+        }
+    }
+}
 
 /// The lengths of a SID's parts (RFC 8986, 3.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -68,11 +90,11 @@ impl From<ServiceSid> for SidInformation {
 }
 
 impl SidInformation {
-    /// Moves the function, or as much of its end as fits, into an EVPN label field, which it
+    /// Moves the function, or as much of its end as fits, into a whole label field, which it
     /// returns too. The SID must be valid. `None` if it has no function.
     pub fn transposed(sid: ServiceSid) -> Option<(Self, u32)> {
         let parts = sid.structure;
-        let length = Some(parts.function_bits.min(EVPN_LABEL_BITS)).filter(|bits| *bits > 0)?;
+        let length = Some(parts.function_bits.min(FIELD_BITS)).filter(|bits| *bits > 0)?;
         let end = parts.block_bits + parts.node_bits + parts.function_bits;
         let shift = Ipv6Addr::BITS - u32::from(end);
         let bits = sid.address.to_bits() >> shift & ((1 << length) - 1);
@@ -82,16 +104,16 @@ impl SidInformation {
             transposition_length: length,
             transposition_offset: end - length,
         };
-        Some((information, (bits as u32) << (EVPN_LABEL_BITS - length)))
+        Some((information, (bits as u32) << (FIELD_BITS - length)))
     }
 
     /// Whether a SID that is not transposed may be advertised.
     pub fn validate(&self) -> Result<(), SidError> {
-        self.resolve(None, 0).map(drop)
+        self.resolve(None).map(drop)
     }
 
-    /// The whole SID of the route that has this label, of `width` bits.
-    pub fn resolve(&self, label: Option<u32>, width: u8) -> Result<Ipv6Addr, SidError> {
+    /// The whole SID of the route that has this label.
+    pub fn resolve(&self, label: Option<Label>) -> Result<Ipv6Addr, SidError> {
         let parts = self.sid.structure;
         let total: u32 = [
             parts.block_bits,
@@ -113,6 +135,7 @@ impl SidInformation {
             (0, _) => return Err(SidError::TranspositionOffset),
             (length, offset) => {
                 let label = label.ok_or(SidError::NoLabel)?;
+                let (label, width) = (label.value(), label.width());
                 if length > width.min(parts.function_bits) {
                     return Err(SidError::TranspositionTooLong);
                 }

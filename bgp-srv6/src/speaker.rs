@@ -9,8 +9,10 @@ use std::time::Instant;
 use bytes::Bytes;
 use ipnet::{IpNet, Ipv6Net};
 
-use crate::codec::{Code, Destination};
+use crate::codec::Code;
+use crate::family::Nlri;
 use crate::session::{Ending, Neighbor, Shared};
+use crate::vpn::VrfPrefix;
 use crate::{
     Action, Config, ConfigError, ConnectionId, Event, LineConfig, NeighborConfig, NeighborStatus,
     Origination, ReceivedRoute, Restart, VrfConfig, VrfStatus,
@@ -39,14 +41,14 @@ impl Speaker {
     pub fn set_config(&mut self, config: Config, now: Instant) -> Result<(), ConfigError> {
         config.validate()?;
         let old = std::mem::replace(&mut self.shared.config, config.clone());
-        self.shared.rib.set_max_paths(config.max_paths);
+        self.shared.tables.set_max_paths(config.max_paths);
         if (old.asn, old.router_id) != (config.asn, config.router_id) {
             for neighbor in self.neighbors.values_mut() {
                 neighbor.restart(&Code::CONFIGURATION_CHANGE.into(), &mut self.shared, now);
             }
         } else if old.next_hop != config.next_hop {
-            let all: Vec<_> = self.shared.exports.destinations().collect();
-            self.owe(&all);
+            let all: Vec<_> = self.shared.tables.originated().collect();
+            self.enqueue_updates(all.iter().copied());
         }
         Ok(())
     }
@@ -128,25 +130,25 @@ impl Speaker {
 
     /// Adds or changes a VRF. What it originates stays, and is advertised again where needed.
     pub fn set_vrf(&mut self, name: &str, config: VrfConfig) -> Result<(), ConfigError> {
-        let changed = self.shared.exports.set_vrf(name, &config)?;
-        self.owe(&changed);
-        self.shared.rib.set_vrf(name, &config);
+        let changed = self.shared.tables.exports.set_vrf(name, &config)?;
+        self.enqueue_prefixes(&changed);
+        self.shared.tables.rib.set_vrf(name, &config);
         Ok(())
     }
 
     /// Withdraws what the VRF originates and imports, and forgets it.
     pub fn remove_vrf(&mut self, name: &str) {
-        let changed = self.shared.exports.remove_vrf(name);
-        self.owe(&changed);
-        self.shared.rib.remove_vrf(name);
+        let changed = self.shared.tables.exports.remove_vrf(name);
+        self.enqueue_prefixes(&changed);
+        self.shared.tables.rib.remove_vrf(name);
     }
 
     /// Replaces all lines; only the difference takes effect. They are exchanged with the
     /// neighbours that have [`Family::Evpn`](crate::Family::Evpn).
     pub fn set_lines(&mut self, lines: &BTreeMap<String, LineConfig>) -> Result<(), ConfigError> {
-        let changed = self.shared.exports.set_lines(lines)?;
-        self.owe(&changed);
-        self.shared.rib.set_lines(lines);
+        let tables = &mut self.shared.tables;
+        let changed = tables.families.evpn.set_lines(&mut tables.rib, lines)?;
+        self.enqueue_updates(changed.iter().copied());
         Ok(())
     }
 
@@ -178,12 +180,14 @@ impl Speaker {
 
     /// Answers [`Event::Track`]: the IGP's metric to the SID, or `None` if there is no route.
     pub fn set_reachability(&mut self, sid: Ipv6Addr, metric: Option<u32>) {
-        self.shared.rib.set_reachability(sid, metric);
+        self.shared.tables.set_reachability(sid, metric);
     }
 
     /// Takes a SID as unreachable if its [`Event::Track`] has had no answer.
     pub fn stop_waiting_for(&mut self, sid: Ipv6Addr) {
-        self.shared.rib.stop_waiting_for(sid);
+        if self.shared.tables.rib.is_awaited(sid) {
+            self.set_reachability(sid, None);
+        }
     }
 
     /// Offers a connection that a listener accepted. On `None`, close it.
@@ -227,13 +231,13 @@ impl Speaker {
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.shared.rib.poll_event()
+        self.shared.tables.poll_event()
     }
 
     /// Up to `limit` events, and none only if there are no more. Those that move a whole set or a
     /// line come in a batch of their own, so that they wait for no work on prefixes.
     pub fn poll_events(&mut self, limit: usize) -> Vec<Event> {
-        self.shared.rib.poll_events(limit)
+        self.shared.tables.poll_events(limit)
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
@@ -257,9 +261,9 @@ impl Speaker {
 
     /// Every VRF, by name. It does not walk the routes.
     pub fn vrfs(&self) -> Vec<VrfStatus> {
-        let all = self.shared.exports.vrfs();
+        let all = self.shared.tables.exports.vrfs();
         all.map(|(name, originated)| {
-            let (imported, usable) = self.shared.rib.vrf_counts(name);
+            let (imported, usable) = self.shared.tables.rib.vrf_counts(name);
             VrfStatus {
                 name: name.clone(),
                 originated,
@@ -272,7 +276,7 @@ impl Speaker {
 
     /// Every received route, in no order: once for each VRF that imports it, or once if none does.
     pub fn routes(&self) -> impl Iterator<Item = ReceivedRoute> + '_ {
-        self.shared.rib.routes()
+        self.shared.tables.rib.routes()
     }
 
     /// By VRF and prefix, the first `limit` imported routes of others that have a fault or an
@@ -282,12 +286,12 @@ impl Speaker {
         span: impl Fn(&str) -> Option<RangeInclusive<IpNet>>,
         limit: usize,
     ) -> Vec<ReceivedRoute> {
-        self.shared.rib.unusable_routes(span, limit)
+        self.shared.tables.rib.unusable_routes(span, limit)
     }
 
     #[cfg(test)]
     pub(crate) fn interned(&self) -> usize {
-        self.shared.rib.interned()
+        self.shared.tables.rib.interned() + self.shared.tables.families.held()
     }
 
     fn owner(&mut self, connection: ConnectionId) -> Option<(&mut Neighbor, &mut Shared)> {
@@ -303,14 +307,18 @@ impl Speaker {
         prefix: IpNet,
         origination: Option<Origination>,
     ) -> Result<(), ConfigError> {
-        let changed = self.shared.exports.set(vrf, prefix, origination)?;
-        self.owe(changed.as_slice());
+        let changed = self.shared.tables.exports.set(vrf, prefix, origination)?;
+        self.enqueue_prefixes(changed.as_slice());
         Ok(())
     }
 
-    fn owe(&mut self, destinations: &[Destination]) {
+    fn enqueue_prefixes(&mut self, prefixes: &[VrfPrefix]) {
+        self.enqueue_updates(prefixes.iter().copied().filter_map(Nlri::of));
+    }
+
+    fn enqueue_updates(&mut self, routes: impl Iterator<Item = Nlri> + Clone) {
         for neighbor in self.neighbors.values_mut() {
-            neighbor.owe(destinations);
+            neighbor.enqueue_updates(routes.clone());
         }
     }
 }

@@ -7,6 +7,7 @@ use std::fmt;
 use std::net::Ipv4Addr;
 use std::str::FromStr;
 
+use ipnet::IpNet;
 use serde::Deserialize;
 
 const TWO_BYTE_AS: u8 = 0;
@@ -114,6 +115,19 @@ impl TryFrom<String> for RouteDistinguisher {
 impl fmt::Display for RouteDistinguisher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&to_text((self.0 >> 48) as u16, self.0))
+    }
+}
+
+/// A prefix of the VPN with this distinguisher, or of the global table.
+#[derive(Clone, Copy)]
+pub(crate) struct VrfPrefix {
+    pub rd: Option<RouteDistinguisher>,
+    pub prefix: IpNet,
+}
+
+impl VrfPrefix {
+    pub fn global(prefix: IpNet) -> Self {
+        Self { rd: None, prefix }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Brings the speaker from one set of [`Settings`] to the next.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
 
@@ -15,8 +15,8 @@ pub struct Applied {
     pub settings: Option<Settings>,
     /// The id in use. Until there is one, the speaker is given no neighbours.
     pub router_id: Option<Ipv4Addr>,
-    /// Whether there has been a line. EVPN stays when the last goes, to spare the sessions a reset.
-    offers_evpn: bool,
+    /// Each that [`service_families`] has ever named. Taking one away would reset the sessions.
+    added_families: BTreeSet<Family>,
 }
 
 static NO_NEIGHBORS: BTreeMap<IpAddr, Neighbor> = BTreeMap::new();
@@ -25,6 +25,12 @@ fn neighbors(settings: &Option<Settings>) -> &BTreeMap<IpAddr, Neighbor> {
     settings
         .as_ref()
         .map_or(&NO_NEIGHBORS, |s| &s.bgp.neighbors)
+}
+
+/// The families that are offered only once a service needs them.
+fn service_families(settings: &Settings) -> impl Iterator<Item = Family> {
+    let needs = [(Family::Evpn, !settings.lines.is_empty())];
+    (needs.into_iter()).filter_map(|(family, is_needed)| is_needed.then_some(family))
 }
 
 /// The configuration was validated by the same rules, so a refusal is a fault of ours.
@@ -66,7 +72,8 @@ impl Applied {
         let none = BTreeMap::new();
         let lines = self.settings.as_ref().map_or(&none, |new| &new.lines);
         accepted(speaker.set_lines(lines));
-        self.offers_evpn |= !lines.is_empty();
+        self.added_families
+            .extend(self.settings.iter().flat_map(service_families));
 
         let was_configured = old.is_some_and(|old| old.bgp.router_id.is_some());
         match self.settings.as_ref().map(|new| new.bgp.router_id) {
@@ -142,8 +149,7 @@ impl Applied {
             let mut session = neighbor.session.clone();
             match &neighbor.families {
                 Some(named) => session.families.clone_from(named),
-                None if self.offers_evpn => session.families.push(Family::Evpn),
-                None => {}
+                None => session.families.extend(&self.added_families),
             }
             accepted(speaker.set_neighbor(session, now));
         }

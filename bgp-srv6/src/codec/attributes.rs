@@ -8,8 +8,7 @@ use nom::combinator::map_opt;
 use nom::multi::many1;
 use nom::number::complete::{be_u8, be_u32, be_u64};
 
-use super::prefix_sid::{L2_SERVICE, L3_SERVICE};
-use super::{AsPath, Dialect, as_path, prefix_sid, whole};
+use super::{AsPath, Dialect, ServiceTlv, as_path, prefix_sid, whole};
 use crate::config::AS_TRANS;
 use crate::sid::SidInformation;
 use crate::{Color, MAX_COLORS, Origin, RouteTarget};
@@ -83,6 +82,13 @@ pub(crate) struct Attributes {
 }
 
 impl Attributes {
+    pub fn sids(&self, service: ServiceTlv) -> &[SidInformation] {
+        match service {
+            ServiceTlv::L3 => &self.l3_sids,
+            ServiceTlv::L2 => &self.l2_sids,
+        }
+    }
+
     pub fn route_targets(&self) -> impl Iterator<Item = RouteTarget> {
         let all = self.extended_communities.iter().copied();
         all.filter_map(RouteTarget::from_community)
@@ -121,8 +127,8 @@ impl Attributes {
         if !dialect.four_byte_as && self.as_path.asns().any(|asn| asn > u16::MAX.into()) {
             emit_attribute(out, AS4_PATH, |out| self.as_path.emit(out, true));
         }
-        let l3 = self.l3_sids.first().map(|sid| (L3_SERVICE, sid));
-        if let Some((service, sid)) = l3.or(self.l2_sids.first().map(|sid| (L2_SERVICE, sid))) {
+        let l3 = self.l3_sids.first().map(|sid| (ServiceTlv::L3, sid));
+        if let Some((service, sid)) = l3.or(self.l2_sids.first().map(|sid| (ServiceTlv::L2, sid))) {
             emit_attribute(out, PREFIX_SID, |out| prefix_sid::emit(out, service, sid));
         }
     }

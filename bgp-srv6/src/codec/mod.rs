@@ -5,8 +5,8 @@
 
 mod as_path;
 mod attributes;
-mod evpn;
 mod multiprotocol;
+mod next_hop;
 mod notification;
 mod open;
 mod prefix_sid;
@@ -18,10 +18,11 @@ use nom::number::complete::{be_u8, be_u16};
 
 pub(crate) use as_path::AsPath;
 pub(crate) use attributes::{Attributes, GRACEFUL_SHUTDOWN};
-pub(crate) use evpn::{AutoDiscovery, Esi, Layer2, is_all_active};
-pub(crate) use multiprotocol::{Destination, Labelled, Reach};
+pub(crate) use multiprotocol::{NlriList, Reach, bit_string};
+pub(crate) use next_hop::{NextHopFormat, NextHopVersion};
 pub(crate) use notification::{Code, Notification};
 pub(crate) use open::{Open, RestartCapability};
+pub(crate) use prefix_sid::ServiceTlv;
 pub(crate) use update::{Update, emit_advertisements, emit_end_of_rib, emit_withdrawals};
 
 use crate::Family;
@@ -32,10 +33,10 @@ const MAX_LENGTH: usize = 4096;
 const MAX_EXTENDED_LENGTH: usize = 65535;
 
 /// nom's errors say nothing that a peer could be told, so callers supply the reason.
-type Parsed<'a, T> = nom::IResult<&'a [u8], T, ()>;
+pub(crate) type Parsed<'a, T> = nom::IResult<&'a [u8], T, ()>;
 
 /// Runs a parser that must take all of the input.
-fn whole<'a, T>(
+pub(crate) fn whole<'a, T>(
     parser: impl Parser<&'a [u8], Output = T, Error = ()>,
     input: &'a [u8],
 ) -> Option<T> {

@@ -23,8 +23,7 @@ const EXTENDED_MESSAGE: u8 = 6;
 const GRACEFUL_RESTART: u8 = 64;
 const FOUR_BYTE_AS: u8 = 65;
 
-/// AFI 1 and SAFI 128, with next hops of AFI 2 (RFC 8950, 4).
-const VPNV4_OVER_IPV6: [u8; 6] = [0, 1, 0, 128, 0, 2];
+const AFI_IPV6: u16 = 2;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Open {
@@ -32,7 +31,10 @@ pub(crate) struct Open {
     pub hold_time: u16,
     pub router_id: Ipv4Addr,
     pub families: Vec<Family>,
+    /// But for the extended next hop, which goes by family.
     pub capabilities: Capabilities,
+    /// The families in which IPv6 next hops are taken (RFC 8950, 4).
+    pub extended_next_hop: Vec<Family>,
     pub restart: Option<RestartCapability>,
 }
 
@@ -108,6 +110,7 @@ impl Open {
             router_id: router_id.into(),
             families: Vec::new(),
             capabilities: Capabilities::default(),
+            extended_next_hop: Vec::new(),
             restart: None,
         };
         let parameters =
@@ -132,10 +135,12 @@ impl Open {
             }
             ROUTE_REFRESH => self.capabilities.route_refresh = true,
             EXTENDED_NEXT_HOP => {
-                let (triples, []) = value.as_chunks() else {
-                    return None;
+                let triples = whole(many0((be_u16, be_u16, be_u16)), value)?;
+                let known = |(afi, safi, next_hop): (u16, u16, u16)| {
+                    Family::from_code(afi, safi.try_into().ok()?).filter(|_| next_hop == AFI_IPV6)
                 };
-                self.capabilities.extended_next_hop |= triples.contains(&VPNV4_OVER_IPV6);
+                self.extended_next_hop
+                    .extend(triples.into_iter().filter_map(known));
             }
             EXTENDED_MESSAGE => self.capabilities.extended_message = true,
             // A session can do without it, so a malformed one counts as absent.
@@ -161,9 +166,14 @@ impl Open {
         let mut list = Self::family_capabilities(&self.families);
         let has = self.capabilities;
         let restart = self.restart.clone().unwrap_or_default().value();
+        let triples = self.extended_next_hop.iter().flat_map(|family| {
+            let (afi, safi) = family.code();
+            [afi, safi.into(), AFI_IPV6]
+        });
+        let triples = Vec::from_iter(triples.flat_map(u16::to_be_bytes));
         for (offered, code, value) in [
             (has.route_refresh, ROUTE_REFRESH, &[][..]),
-            (has.extended_next_hop, EXTENDED_NEXT_HOP, &VPNV4_OVER_IPV6),
+            (!triples.is_empty(), EXTENDED_NEXT_HOP, &triples),
             (has.extended_message, EXTENDED_MESSAGE, &[]),
             (self.restart.is_some(), GRACEFUL_RESTART, &restart),
             (has.four_byte_as, FOUR_BYTE_AS, &self.asn.to_be_bytes()),

@@ -10,10 +10,17 @@ use super::{Parsed, emit_with_length, whole};
 use crate::sid::SidInformation;
 use crate::{Behavior, ServiceSid, SidStructure};
 
-pub(super) const L3_SERVICE: u8 = 5;
-pub(super) const L2_SERVICE: u8 = 6;
+const L3_SERVICE: u8 = 5;
+const L2_SERVICE: u8 = 6;
 const SID_INFORMATION: u8 = 1;
 const SID_STRUCTURE: u8 = 1;
+
+/// Which of the two SRv6 Service TLVs a SID is in.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum ServiceTlv {
+    L3,
+    L2,
+}
 
 /// Which part of the attribute is malformed.
 pub(super) enum Malformed {
@@ -84,9 +91,13 @@ fn sid_information(value: &[u8]) -> Option<SidInformation> {
 }
 
 /// Writes exactly one TLV at each level, which is all that FRR can read.
-pub(super) fn emit(out: &mut BytesMut, service: u8, information: &SidInformation) {
+pub(super) fn emit(out: &mut BytesMut, service: ServiceTlv, information: &SidInformation) {
     let sid = information.sid;
-    emit_tlv(out, service, |out| {
+    let kind = match service {
+        ServiceTlv::L3 => L3_SERVICE,
+        ServiceTlv::L2 => L2_SERVICE,
+    };
+    emit_tlv(out, kind, |out| {
         out.put_u8(0);
         emit_tlv(out, SID_INFORMATION, |out| {
             out.put_u8(0);

@@ -12,17 +12,18 @@ use super::attributes::{
     AS_PATH, Collector, EXTENDED_LENGTH, MP_REACH_NLRI, MP_UNREACH_NLRI, NEXT_HOP, OPTIONAL,
     ORIGIN, Remedy, TRANSITIVE, definition,
 };
-use super::multiprotocol::{Entry, Multiprotocol};
+use super::multiprotocol::Multiprotocol;
 use super::{
-    Attributes, Code, Destination, Dialect, HEADER_LENGTH, Labelled, MessageType, Notification,
-    Parsed, Reach, emit_message, emit_with_length, multiprotocol, whole,
+    Attributes, Code, Dialect, HEADER_LENGTH, MessageType, NlriList, Notification, Parsed, Reach,
+    emit_message, emit_with_length, multiprotocol, whole,
 };
 use crate::Family;
+use crate::family::{Entry, Nlri};
 
 /// What an UPDATE says about the families that are negotiated.
 #[derive(Debug, Default)]
 pub(crate) struct Update {
-    pub withdrawn: Vec<Destination>,
+    pub withdrawn: Vec<Nlri>,
     pub reach: Option<Reach>,
     pub attributes: Attributes,
     pub end_of_rib: Option<Family>,
@@ -182,13 +183,13 @@ impl Update {
         let mut routes = Vec::with_capacity(attribute.entries.len());
         for entry in attribute.entries {
             match entry {
-                Entry::Route(route) if is_reach => routes.push(route),
+                Entry::Route(route, label) if is_reach => routes.push((route, label)),
                 Entry::Unusable(route, why) if is_reach => {
                     let describe = || format!("{route} {why}: treated it as withdrawn");
                     self.bad_route.get_or_insert_with(describe);
                     self.withdrawn.push(route);
                 }
-                Entry::Route((route, _)) | Entry::Unusable(route, _) => self.withdrawn.push(route),
+                Entry::Route(route, _) | Entry::Unusable(route, _) => self.withdrawn.push(route),
                 Entry::Unreadable(why) => {
                     let describe = || format!("an {family} route in {name} {why}: skipped it");
                     self.bad_route.get_or_insert_with(describe);
@@ -233,36 +234,27 @@ impl Template {
     }
 
     /// The attribute with the prefixes goes first (RFC 7606, 5.1).
-    fn emit_one(&self, out: &mut BytesMut, destinations: &[Labelled]) {
+    fn emit_one(&self, out: &mut BytesMut, routes: &[u8]) {
         emit_message(out, MessageType::Update, |out| {
             out.put_u16(0);
             emit_with_length(out, |out| {
                 out.put_slice(&[OPTIONAL | EXTENDED_LENGTH, self.code]);
                 emit_with_length(out, |out| {
                     out.put_slice(&self.head);
-                    destinations
-                        .iter()
-                        .for_each(|(destination, label_field)| destination.emit(out, *label_field));
+                    out.put_slice(routes);
                 });
                 out.put_slice(&self.other_attributes);
             });
         });
     }
 
-    /// Writes as few messages as hold the destinations, and returns how many.
-    fn emit_all(&self, out: &mut BytesMut, mut left: &[Labelled], dialect: Dialect) -> u64 {
+    /// Writes as few messages as hold the routes, and returns how many.
+    fn emit_all(&self, out: &mut BytesMut, routes: &NlriList, dialect: Dialect) -> u64 {
         // The message's two lengths, and the header of the attribute with the prefixes.
         let fixed = HEADER_LENGTH + 4 + 4 + self.head.len() + self.other_attributes.len();
         let mut messages = 0;
-        while !left.is_empty() {
-            let mut length = fixed;
-            let fitting = left.iter().take_while(|(destination, _)| {
-                length += destination.encoded_length();
-                length <= dialect.max_length()
-            });
-            let (these, later) = left.split_at(fitting.count().max(1));
-            self.emit_one(out, these);
-            left = later;
+        for chunk in routes.chunks(dialect.max_length().saturating_sub(fixed)) {
+            self.emit_one(out, chunk);
             messages += 1;
         }
         messages
@@ -275,7 +267,7 @@ pub(crate) fn emit_advertisements(
     dialect: Dialect,
     (family, next_hop): (Family, IpAddr),
     attributes: &Attributes,
-    destinations: &[Labelled],
+    routes: &NlriList,
 ) -> u64 {
     let mut template = Template {
         code: MP_REACH_NLRI,
@@ -283,7 +275,7 @@ pub(crate) fn emit_advertisements(
         other_attributes: BytesMut::new(),
     };
     attributes.emit(&mut template.other_attributes, dialect);
-    template.emit_all(out, destinations, dialect)
+    template.emit_all(out, routes, dialect)
 }
 
 /// Returns the number of messages.
@@ -291,9 +283,9 @@ pub(crate) fn emit_withdrawals(
     out: &mut BytesMut,
     dialect: Dialect,
     family: Family,
-    destinations: &[Labelled],
+    routes: &NlriList,
 ) -> u64 {
-    Template::withdrawal(family).emit_all(out, destinations, dialect)
+    Template::withdrawal(family).emit_all(out, routes, dialect)
 }
 
 /// RFC 4724, 2.

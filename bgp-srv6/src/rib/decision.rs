@@ -6,15 +6,15 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Advertisement;
-use crate::codec::GRACEFUL_SHUTDOWN;
-use crate::sid::{EVPN_LABEL_BITS, SidInformation, VPN_LABEL_BITS};
-use crate::{Config, Family, Origin, Path, RouteDistinguisher, RouteStatus};
+use crate::codec::{GRACEFUL_SHUTDOWN, ServiceTlv};
+use crate::sid::{Label, SidInformation};
+use crate::{Config, Origin, Path, RouteDistinguisher, RouteStatus};
 
 pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
 
 /// All that the decision needs of a route. Routes that differ in nothing else share a path set.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Candidate {
+pub(crate) struct CandidateRoute {
     pub path: Path,
     /// LOCAL_PREF, the length of the AS path, and ORIGIN. The least is best.
     preference: (Reverse<u32>, usize, Origin),
@@ -30,15 +30,12 @@ impl Advertisement {
     /// The first valid SID (RFC 9252, 3.1 and 7), and its whole value for a route with this label.
     pub(super) fn sid(
         &self,
-        label: Option<u32>,
+        service: ServiceTlv,
+        label: Option<Label>,
     ) -> Result<(&SidInformation, Ipv6Addr), RouteStatus> {
         let mut first_error = None;
-        let (sids, label_bits) = match self.family {
-            Family::Evpn => (&self.attributes.l2_sids, EVPN_LABEL_BITS),
-            _ => (&self.attributes.l3_sids, VPN_LABEL_BITS),
-        };
-        for information in sids {
-            match information.resolve(label, label_bits) {
+        for information in self.attributes.sids(service) {
+            match information.resolve(label) {
                 Ok(sid) => return Ok((information, sid)),
                 Err(why) => _ = first_error.get_or_insert(why),
             }
@@ -47,12 +44,13 @@ impl Advertisement {
     }
 
     /// The candidate that one of its routes makes, or why that route can never be used.
-    pub(super) fn candidate(
+    pub fn candidate(
         &self,
+        service: ServiceTlv,
         rd: Option<RouteDistinguisher>,
-        label: Option<u32>,
+        label: Option<Label>,
         local: &Config,
-    ) -> Result<Candidate, RouteStatus> {
+    ) -> Result<CandidateRoute, RouteStatus> {
         let attributes = &self.attributes;
         if attributes.as_path.asns().any(|asn| asn == local.asn) {
             return Err(RouteStatus::AsLoop);
@@ -60,7 +58,7 @@ impl Advertisement {
         if attributes.originator_id == Some(local.router_id) {
             return Err(RouteStatus::OwnRoute);
         }
-        let (information, sid) = self.sid(label)?;
+        let (information, sid) = self.sid(service, label)?;
         // RFC 4271, 6.3.
         let is_ours = self.next_hop == self.source.local_address && !self.next_hop.is_loopback();
         if is_ours || self.next_hop.is_unspecified() || self.next_hop.is_multicast() {
@@ -71,7 +69,7 @@ impl Advertisement {
         } else {
             attributes.local_pref.unwrap_or(DEFAULT_LOCAL_PREF)
         };
-        Ok(Candidate {
+        Ok(CandidateRoute {
             path: Path {
                 sid,
                 behavior: information.sid.behavior,
@@ -99,9 +97,9 @@ impl Advertisement {
 }
 
 /// A candidate whose SID is reachable.
-pub(super) struct Reachable<'a, T> {
+pub(crate) struct Reachable<'a, T> {
     pub tag: T,
-    pub candidate: &'a Candidate,
+    pub candidate: &'a CandidateRoute,
     pub metric: u32,
 }
 
@@ -112,7 +110,7 @@ fn keep_least<T, K: Ord>(all: &mut Vec<T>, key: impl Fn(&T) -> K) {
 }
 
 /// Keeps those that tie as far as the IGP's metric, one for each SID, with the best first.
-pub(super) fn keep_best<T>(all: &mut Vec<Reachable<'_, T>>, max_paths: usize) {
+pub(crate) fn keep_best<T>(all: &mut Vec<Reachable<'_, T>>, max_paths: usize) {
     keep_least(all, |one| one.candidate.preference);
 
     // MEDs compare only within one neighbouring AS, so this step is no ordering.

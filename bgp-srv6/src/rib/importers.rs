@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::{Advertisement, VrfId};
-use crate::RouteTarget;
+use crate::{RouteDistinguisher, RouteTarget};
 
 /// What a VRF can ask for.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -19,8 +19,8 @@ pub(super) struct Importers {
 }
 
 impl Importers {
-    pub fn of(&self, advertisement: &Advertisement) -> Vec<VrfId> {
-        let is_vpn = advertisement.family.is_vpn();
+    pub fn of(&self, advertisement: &Advertisement, rd: Option<RouteDistinguisher>) -> Vec<VrfId> {
+        let is_vpn = rd.is_some();
         let targets = advertisement.attributes.route_targets().filter(|_| is_vpn);
         let selectors = targets
             .map(Selector::Target)

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::VrfId;
-use super::decision::{Candidate, Reachable, keep_best};
+use super::decision::{CandidateRoute, Reachable, keep_best};
 use super::pool::{Id, Pool};
 use crate::prefix_map::PrefixMap;
 use crate::{Event, Path, RouteStatus};
@@ -20,13 +20,13 @@ use crate::{Event, Path, RouteStatus};
 pub(super) struct PathSet {
     pub vrf: VrfId,
     /// In the order of their ids.
-    candidates: Vec<Id<Candidate>>,
+    candidates: Vec<Id<CandidateRoute>>,
 }
 
 #[derive(Default)]
 pub(super) struct Choice {
     /// Empty when no candidate is usable.
-    best: Vec<Id<Candidate>>,
+    best: Vec<Id<CandidateRoute>>,
     /// The prefixes that have the set now.
     pub members: PrefixMap<()>,
     /// Where the members start that have yet to hear that the set became usable or unusable.
@@ -47,8 +47,8 @@ struct TrackedSid {
     metric: Option<u32>,
     is_answered: bool,
     sets: FxHashSet<Id<PathSet>>,
-    /// How many lines depend on it.
-    lines: usize,
+    /// How many others depend on it.
+    watchers: usize,
 }
 
 fn track<'a>(
@@ -71,7 +71,7 @@ pub(super) enum Standing {
 
 #[derive(Default)]
 pub(super) struct PathSets {
-    pub candidates: Pool<Candidate, Standing>,
+    pub candidates: Pool<CandidateRoute, Standing>,
     pub sets: Pool<PathSet, Choice>,
     sids: FxHashMap<Ipv6Addr, TrackedSid>,
     pub max_paths: usize,
@@ -89,8 +89,8 @@ impl PathSets {
         &mut self,
         vrf: VrfId,
         from: Option<Id<PathSet>>,
-        remove: Option<Id<Candidate>>,
-        add: Option<Id<Candidate>>,
+        remove: Option<Id<CandidateRoute>>,
+        add: Option<Id<CandidateRoute>>,
     ) -> Option<Id<PathSet>> {
         let old = from.iter().flat_map(|id| &self.sets[*id].key.candidates);
         let kept = old.copied().filter(|id| Some(*id) != remove);
@@ -129,20 +129,19 @@ impl PathSets {
         }
     }
 
-    /// Tracks a SID for one more line.
     pub fn watch(&mut self, sid: Ipv6Addr) {
-        track(&mut self.sids, &mut self.tracking, sid).lines += 1;
+        track(&mut self.sids, &mut self.tracking, sid).watchers += 1;
     }
 
     pub fn unwatch(&mut self, sid: Ipv6Addr) {
-        self.loosen(sid, |tracked| tracked.lines -= 1);
+        self.loosen(sid, |tracked| tracked.watchers -= 1);
     }
 
     /// Takes a user from a SID, and stops tracking it if that was the last.
     fn loosen(&mut self, sid: Ipv6Addr, take: impl FnOnce(&mut TrackedSid)) {
         if let Entry::Occupied(mut tracked) = self.sids.entry(sid) {
             take(tracked.get_mut());
-            if tracked.get().sets.is_empty() && tracked.get().lines == 0 {
+            if tracked.get().sets.is_empty() && tracked.get().watchers == 0 {
                 tracked.remove();
                 self.tracking.push_back(Event::Untrack(sid));
             }
@@ -175,7 +174,7 @@ impl PathSets {
     }
 
     /// Takes these candidates out of every choice at once, and for good.
-    pub fn lose(&mut self, candidates: impl Iterator<Item = Id<Candidate>>) {
+    pub fn lose(&mut self, candidates: impl Iterator<Item = Id<CandidateRoute>>) {
         let mut sids = FxHashSet::default();
         for id in candidates {
             self.candidates.retire(id);
@@ -231,7 +230,7 @@ impl PathSets {
         }
     }
 
-    pub fn metric(&self, candidate: Id<Candidate>) -> Option<u32> {
+    pub fn metric(&self, candidate: Id<CandidateRoute>) -> Option<u32> {
         let candidate = &self.candidates[candidate];
         (self.metric_to(candidate.key.path.sid)).filter(|_| candidate.value == Standing::Live)
     }
@@ -240,7 +239,7 @@ impl PathSets {
         self.sids.get(&sid)?.metric
     }
 
-    fn decide(&self, id: Id<PathSet>) -> Vec<Id<Candidate>> {
+    fn decide(&self, id: Id<PathSet>) -> Vec<Id<CandidateRoute>> {
         let reachable = self.sets[id].key.candidates.iter().filter_map(|&tag| {
             Some(Reachable {
                 tag,
@@ -258,7 +257,7 @@ impl PathSets {
         best.map(|id| self.candidates[*id].key.path).collect()
     }
 
-    pub fn status(&self, set: Id<PathSet>, candidate: Id<Candidate>) -> RouteStatus {
+    pub fn status(&self, set: Id<PathSet>, candidate: Id<CandidateRoute>) -> RouteStatus {
         if self.sets[set].value.best.contains(&candidate) {
             RouteStatus::Used
         } else if self.metric(candidate).is_some() {

@@ -7,15 +7,13 @@ use std::ops::{Bound, RangeInclusive};
 use ipnet::IpNet;
 
 use super::pool::Id;
-use super::{Import, Received, Rib, Route, VrfId};
-use crate::codec::{Attributes, GRACEFUL_SHUTDOWN};
+use super::{AdjRibIn, Import, Rib, Route, VrfId};
+use crate::codec::{Attributes, GRACEFUL_SHUTDOWN, ServiceTlv};
+use crate::sid::Label;
 use crate::{Family, ReceivedRoute, RouteStatus};
 
 impl Rib {
     pub fn received_count(&self, neighbor: IpAddr, family: Family) -> usize {
-        if family == Family::Evpn {
-            return self.lines.routes.count(neighbor);
-        }
         let received = self.received.get(&neighbor);
         received.map_or(0, |received| received.counts[family as usize])
     }
@@ -27,7 +25,7 @@ impl Rib {
     }
 
     pub fn routes(&self) -> impl Iterator<Item = ReceivedRoute> {
-        let all = self.received.values().flat_map(Received::iter);
+        let all = self.received.values().flat_map(AdjRibIn::iter);
         all.flat_map(move |(prefix, route)| {
             let vrfs = &self.routes[route].value.vrfs;
             let viewers = vrfs.iter().copied().map(Some);
@@ -48,17 +46,15 @@ impl Rib {
         };
         let mut suspects = BTreeSet::new();
         for (_, route) in self.routes.iter().filter(|it| is_unusable(&it.1.value)) {
-            let neighbor = self.advertisements[route.key.advertisement]
-                .key
-                .source
-                .address;
+            let shared = &self.advertisements[route.key.advertisement].key;
+            let table = (route.key.rd, shared.family);
             let vrfs = route.value.vrfs.iter();
-            suspects.extend(vrfs.map(|vrf| (*vrf, neighbor, route.key.rd)));
+            suspects.extend(vrfs.map(|vrf| (*vrf, shared.source.address, table)));
         }
         let mut first = BTreeMap::new();
-        for (vrf, neighbor, rd) in suspects {
+        for (vrf, neighbor, table) in suspects {
             let name = &*self.tables.table(vrf).name;
-            let table = (self.received.get(&neighbor)).and_then(|it| it.tables.get(&rd));
+            let table = (self.received.get(&neighbor)).and_then(|it| it.tables.get(&table));
             let Some((table, span)) = table.zip(span(name)) else {
                 continue;
             };
@@ -84,7 +80,7 @@ impl Rib {
         let route = &self.routes[route];
         let shared = &self.advertisements[route.key.advertisement].key;
         let attributes = &shared.attributes;
-        let sid = match shared.sid(route.key.label) {
+        let sid = match shared.sid(ServiceTlv::L3, route.key.label) {
             Ok((information, address)) => Some((information.sid, address)),
             Err(_) => attributes
                 .l3_sids
@@ -102,7 +98,7 @@ impl Rib {
             neighbor: shared.source.address,
             family: shared.family,
             rd: route.key.rd,
-            label: route.key.label,
+            label: route.key.label.map(Label::value),
             next_hop: shared.next_hop,
             sid: sid.map(|(_, address)| address),
             behavior: sid.map(|(sid, _)| sid.behavior),
@@ -122,11 +118,7 @@ impl Rib {
     #[cfg(test)]
     pub fn interned(&self) -> usize {
         let paths = &self.tables.paths;
-        self.advertisements.len()
-            + self.routes.len()
-            + paths.candidates.len()
-            + paths.sets.len()
-            + self.lines.held()
+        self.advertisements.len() + self.routes.len() + paths.candidates.len() + paths.sets.len()
     }
 }
 

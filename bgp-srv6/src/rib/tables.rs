@@ -8,7 +8,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use slab::Slab;
 
 use super::VrfId;
-use super::decision::Candidate;
+use super::decision::CandidateRoute;
 use super::path_sets::{PathSet, PathSets};
 use super::pool::Id;
 use crate::{Event, PathSetId, RouteStatus};
@@ -130,8 +130,8 @@ impl Tables {
         &mut self,
         vrf: VrfId,
         prefix: IpNet,
-        old: Option<Id<Candidate>>,
-        new: Option<Id<Candidate>>,
+        old: Option<Id<CandidateRoute>>,
+        new: Option<Id<CandidateRoute>>,
     ) {
         if old == new {
             return;
@@ -155,7 +155,7 @@ impl Tables {
         });
     }
 
-    pub fn status(&self, vrf: VrfId, prefix: IpNet, candidate: Id<Candidate>) -> RouteStatus {
+    pub fn status(&self, vrf: VrfId, prefix: IpNet, candidate: Id<CandidateRoute>) -> RouteStatus {
         match self.table(vrf).get(prefix).and_then(|entry| entry.current) {
             Some(set) => self.paths.status(set, candidate),
             None => RouteStatus::NotImported,

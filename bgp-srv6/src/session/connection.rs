@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 
 use super::established::Session;
-use super::negotiation::Terms;
+use super::negotiation::NegotiatedCapabilities;
 use super::{Ending, Shared};
 use crate::codec::{self, Code, Open};
 use crate::{ConnectionId, MessageCounts, State};
@@ -23,7 +23,7 @@ const MAX_DELAY_OPEN: Duration = Duration::from_secs(1);
 pub(super) enum Stage {
     Connect,
     OpenSent { local_address: IpAddr },
-    OpenConfirm(Terms),
+    OpenConfirm(NegotiatedCapabilities),
     Established(Box<Session>),
 }
 
@@ -33,7 +33,7 @@ pub(super) struct Connection {
     pub stage: Stage,
     /// The start of a message whose end has not come.
     pub inbox: Vec<u8>,
-    /// Messages other than UPDATE, which go ahead of any that are owed.
+    /// Messages other than UPDATE, which go ahead of any that are queued.
     pub outbox: BytesMut,
     /// Whether the caller has been told to transmit, and has not yet run dry.
     pub transmitting: bool,
@@ -78,11 +78,11 @@ impl Connection {
         }
     }
 
-    fn terms(&self) -> Option<&Terms> {
+    fn negotiated(&self) -> Option<&NegotiatedCapabilities> {
         match &self.stage {
             Stage::Connect | Stage::OpenSent { .. } => None,
-            Stage::OpenConfirm(terms) => Some(terms),
-            Stage::Established(session) => Some(&session.terms),
+            Stage::OpenConfirm(negotiated) => Some(negotiated),
+            Stage::Established(session) => Some(&session.negotiated),
         }
     }
 
@@ -95,7 +95,7 @@ impl Connection {
 
     /// `None` before it is agreed, and when it is agreed to be zero.
     fn hold_time(&self) -> Option<Duration> {
-        let seconds = self.terms()?.hold_time;
+        let seconds = self.negotiated()?.hold_time;
         (seconds != 0).then(|| Duration::from_secs(seconds.into()))
     }
 
@@ -120,8 +120,13 @@ impl Connection {
         self.delay_open_until = Some(now + delay).filter(|until| *until > now);
     }
 
-    pub fn confirm(&mut self, terms: Terms, sent: &mut MessageCounts, now: Instant) {
-        self.stage = Stage::OpenConfirm(terms);
+    pub fn confirm(
+        &mut self,
+        negotiated: NegotiatedCapabilities,
+        sent: &mut MessageCounts,
+        now: Instant,
+    ) {
+        self.stage = Stage::OpenConfirm(negotiated);
         self.send_keepalive(sent);
         self.restart_hold_timer(now);
     }
@@ -169,7 +174,7 @@ impl Connection {
 
     pub fn has_output(&self) -> bool {
         !self.outbox.is_empty() && self.delay_open_until.is_none()
-            || self.session().is_some_and(|s| s.adj_out.is_owing())
+            || self.session().is_some_and(|s| s.adj_rib_out.has_queued())
     }
 
     pub fn transmit(
@@ -180,9 +185,14 @@ impl Connection {
     ) -> Option<Bytes> {
         let mut out = std::mem::take(&mut self.outbox);
         if let Stage::Established(session) = &mut self.stage {
-            let Session { adj_out, terms, .. } = &mut **session;
-            while out.is_empty() && adj_out.is_owing() {
-                sent.update += adj_out.emit(&mut out, &shared.exports, &shared.config, terms);
+            let Session {
+                adj_rib_out,
+                negotiated,
+                ..
+            } = &mut **session;
+            while out.is_empty() && adj_rib_out.has_queued() {
+                sent.update +=
+                    adj_rib_out.emit(&mut out, &shared.tables, &shared.config, negotiated);
             }
         }
         if out.is_empty() {

@@ -5,18 +5,19 @@ use std::time::Instant;
 
 use tracing::{debug, warn};
 
-use super::adj_out::AdjOut;
-use super::negotiation::Terms;
+use super::adj_rib_out::AdjRibOut;
+use super::negotiation::NegotiatedCapabilities;
 use super::{Record, Shared};
 use crate::codec::{Code, Notification, Update};
-use crate::rib::{Rib, Source};
+use crate::rib::Source;
+use crate::route_tables::RouteTables;
 use crate::{ConnectionId, Family, FamilyStatus, GracefulRestart, NeighborConfig};
 
 pub(super) struct Session {
     pub id: ConnectionId,
-    pub terms: Terms,
+    pub negotiated: NegotiatedCapabilities,
     pub since: Instant,
-    pub adj_out: AdjOut,
+    pub adj_rib_out: AdjRibOut,
     end_of_rib: [bool; Family::ALL.len()],
     has_ended_our_rib: bool,
 }
@@ -25,24 +26,24 @@ impl Session {
     pub fn new(
         id: ConnectionId,
         config: &NeighborConfig,
-        terms: Terms,
+        negotiated: NegotiatedCapabilities,
         shared: &mut Shared,
         now: Instant,
     ) -> Self {
         let neighbor = config.address;
-        shared.rib.open(neighbor, &terms.families);
-        for &family in &terms.families {
-            if let Err(why) = terms.next_hop(&shared.config, family) {
+        shared.tables.set_session(neighbor, &negotiated.families);
+        for &family in &negotiated.families {
+            if let Err(why) = negotiated.next_hop(&shared.config, family) {
                 warn!(%neighbor, %family, "no BGP routes will be advertised: {why}");
             }
         }
-        let mut adj_out = AdjOut::default();
-        adj_out.owe(shared.exports.destinations(), &terms.families);
+        let mut adj_rib_out = AdjRibOut::default();
+        adj_rib_out.enqueue_updates(shared.tables.originated(), &negotiated.families);
         let mut session = Self {
             id,
-            terms,
+            negotiated,
             since: now,
-            adj_out,
+            adj_rib_out,
             end_of_rib: Default::default(),
             has_ended_our_rib: false,
         };
@@ -50,13 +51,14 @@ impl Session {
         session
     }
 
-    /// Owes End-of-RIB, once, unless some of our first routes are yet to come. It would have the
+    /// Queues End-of-RIB, once, unless some of our first routes are yet to come. It would have the
     /// neighbour choose without them, or drop those that it has kept for us.
     pub fn end_our_rib(&mut self, config: &NeighborConfig, shared: &Shared) {
         let is_kept = shared.is_restarting && config.graceful_restart == GracefulRestart::On;
         if !(is_kept || shared.is_filling || self.has_ended_our_rib) {
             self.has_ended_our_rib = true;
-            self.adj_out.owe_end_of_rib(&self.terms.families);
+            self.adj_rib_out
+                .enqueue_end_of_rib(&self.negotiated.families);
         }
     }
 
@@ -68,12 +70,12 @@ impl Session {
         record: &mut Record,
         shared: &mut Shared,
     ) -> Result<Option<Family>, Notification> {
-        let mut update = Update::parse(body, self.terms.dialect())?;
+        let mut update = Update::parse(body, self.negotiated.dialect())?;
         let address = neighbor.address;
         let reach = update.reach;
         // RFC 4271, 6.3, as RFC 7606, 7.2 revises it.
         if reach.is_some()
-            && self.terms.external
+            && self.negotiated.external
             && neighbor.enforce_first_as
             && update.attributes.as_path.neighbor_as() != Some(neighbor.asn)
         {
@@ -84,8 +86,8 @@ impl Session {
         if let Some(family) = update.end_of_rib {
             self.end_of_rib[family as usize] = true;
         }
-        for destination in update.withdrawn {
-            shared.rib.withdraw(address, destination);
+        for nlri in update.withdrawn {
+            shared.tables.withdraw(address, nlri);
         }
         record.counters.attributes_discarded += update.discarded.len() as u64;
         if let Some(why) = update.discarded.first() {
@@ -105,22 +107,22 @@ impl Session {
             record.counters.treated_as_withdraw += 1;
             record.update_error(address, format!("{why}: treated {which} as withdrawn"));
             debug!(neighbor = %address, "the malformed UPDATE was {body:02x?}");
-            for (destination, _) in routes {
-                shared.rib.withdraw(address, destination);
+            for (nlri, _) in routes {
+                shared.tables.withdraw(address, nlri);
             }
         } else if let Some(reach) = reach {
             let source = Source {
                 address,
                 session: self.id,
-                router_id: self.terms.router_id,
-                local_address: self.terms.local_address,
-                external: self.terms.external,
+                router_id: self.negotiated.router_id,
+                local_address: self.negotiated.local_address,
+                external: self.negotiated.external,
             };
             let family = reach.family;
             shared
-                .rib
-                .advertise(&shared.config, source, reach, update.attributes);
-            check_limit(neighbor, family, &shared.rib)?;
+                .tables
+                .import(&shared.config, source, reach, update.attributes);
+            check_limit(neighbor, family, &shared.tables)?;
         }
         Ok(update.end_of_rib)
     }
@@ -128,12 +130,12 @@ impl Session {
     pub fn families(&self, neighbor: IpAddr, shared: &Shared) -> Vec<FamilyStatus> {
         let status = |&family: &Family| FamilyStatus {
             family,
-            received: shared.rib.received_count(neighbor, family),
-            advertised: self.adj_out.advertised(family),
+            received: shared.tables.received_count(neighbor, family),
+            advertised: self.adj_rib_out.advertised(family),
             end_of_rib: self.end_of_rib[family as usize],
-            withheld: self.terms.next_hop(&shared.config, family).err(),
+            withheld: self.negotiated.next_hop(&shared.config, family).err(),
         };
-        self.terms.families.iter().map(status).collect()
+        self.negotiated.families.iter().map(status).collect()
     }
 }
 
@@ -141,12 +143,12 @@ impl Session {
 pub(super) fn check_limit(
     neighbor: &NeighborConfig,
     family: Family,
-    rib: &Rib,
+    tables: &RouteTables,
 ) -> Result<(), Notification> {
     let Some(limit) = neighbor.max_prefixes else {
         return Ok(());
     };
-    let counts = Family::ALL.map(|family| rib.received_count(neighbor.address, family));
+    let counts = Family::ALL.map(|family| tables.received_count(neighbor.address, family));
     if counts.iter().sum::<usize>() <= limit as usize {
         return Ok(());
     }

@@ -3,7 +3,7 @@
 //! A neighbour starts by itself, and after an error goes straight back to Active. It rests in Idle
 //! only after it has passed its limit of prefixes.
 
-mod adj_out;
+mod adj_rib_out;
 mod connection;
 mod established;
 mod negotiation;
@@ -22,15 +22,13 @@ use tracing::{debug, warn};
 pub(crate) use neighbor::Neighbor;
 
 use crate::codec::Notification;
-use crate::export::Exports;
-use crate::rib::Rib;
+use crate::route_tables::RouteTables;
 use crate::{Action, Config, ConnectionId, Counters};
 
 /// The parts of the speaker that all neighbours use.
 pub(crate) struct Shared {
     pub config: Config,
-    pub rib: Rib,
-    pub exports: Exports,
+    pub tables: RouteTables,
     pub actions: VecDeque<Action>,
     /// The neighbour of each live connection.
     pub owners: FxHashMap<ConnectionId, IpAddr>,
@@ -44,12 +42,11 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new(config: Config) -> Self {
-        let mut rib = Rib::default();
-        rib.set_max_paths(config.max_paths);
+        let mut tables = RouteTables::default();
+        tables.set_max_paths(config.max_paths);
         Self {
             config,
-            rib,
-            exports: Exports::default(),
+            tables,
             actions: VecDeque::new(),
             owners: FxHashMap::default(),
             restart: Default::default(),

@@ -2,8 +2,19 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use crate::codec::{Code, Dialect, Notification, Open, RestartCapability};
+use crate::codec::{Code, Dialect, NextHopVersion, Notification, Open, RestartCapability};
 use crate::{Capabilities, Config, Family, GracefulRestart, NeighborConfig};
+
+/// Whether its routes may have an IPv6 next hop only by agreement (RFC 8950, 4).
+fn needs_extended_next_hop(family: Family) -> bool {
+    family.descriptor().next_hop.version == NextHopVersion::Ipv4OrExtended
+}
+
+/// Those of these families that need the extended next hop capability.
+fn extendable(families: &[Family]) -> Vec<Family> {
+    let all = Family::ALL.into_iter().filter(|f| families.contains(f));
+    all.filter(|f| needs_extended_next_hop(*f)).collect()
+}
 
 pub(super) fn our_open(
     local: &Config,
@@ -18,15 +29,16 @@ pub(super) fn our_open(
         capabilities: Capabilities {
             four_byte_as: true,
             route_refresh: true,
-            extended_next_hop: neighbor.families.contains(&Family::Vpnv4),
             extended_message: true,
+            ..Capabilities::default()
         },
+        extended_next_hop: extendable(&neighbor.families),
         restart: Some(restart),
     }
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Terms {
+pub(super) struct NegotiatedCapabilities {
     pub router_id: Ipv4Addr,
     pub local_address: IpAddr,
     /// The address by which other routers know this one.
@@ -34,12 +46,13 @@ pub(super) struct Terms {
     pub hold_time: u16,
     pub families: Vec<Family>,
     pub capabilities: Capabilities,
+    extended_next_hop: Vec<Family>,
     pub external: bool,
     /// The neighbour's, for the agreed families. `None` if either side does without.
     pub restart: Option<RestartCapability>,
 }
 
-impl Terms {
+impl NegotiatedCapabilities {
     pub fn agree(
         local: &Config,
         neighbor: &NeighborConfig,
@@ -72,7 +85,9 @@ impl Terms {
             return Err(Code::UNSUPPORTED_CAPABILITY.with(&wanted).because(why));
         }
         let mut capabilities = theirs.capabilities;
-        capabilities.extended_next_hop &= families.contains(&Family::Vpnv4);
+        let mut extended_next_hop = extendable(&families);
+        extended_next_hop.retain(|family| theirs.extended_next_hop.contains(family));
+        capabilities.extended_next_hop = !extended_next_hop.is_empty();
         let mut restart = theirs.restart.clone();
         restart.take_if(|_| neighbor.graceful_restart == GracefulRestart::Off);
         if let Some(restart) = &mut restart {
@@ -98,6 +113,7 @@ impl Terms {
             hold_time: neighbor.hold_time.min(theirs.hold_time),
             families,
             capabilities,
+            extended_next_hop,
             external,
         })
     }
@@ -119,7 +135,7 @@ impl Terms {
 
     /// The next hop of our routes in this family, or why there is none.
     pub fn next_hop(&self, local: &Config, family: Family) -> Result<IpAddr, &'static str> {
-        if family != Family::Vpnv4 || self.capabilities.extended_next_hop {
+        if !needs_extended_next_hop(family) || self.extended_next_hop.contains(&family) {
             Ok(local.next_hop.map_or(self.own_address, IpAddr::V6))
         } else if self.own_address.is_ipv4() {
             Ok(self.own_address)

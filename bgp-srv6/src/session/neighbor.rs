@@ -12,7 +12,8 @@ use super::negotiation::our_open;
 use super::restart::Stale;
 use super::retry::Retry;
 use super::{Ending, Record, Shared};
-use crate::codec::{self, Code, Destination, Notification};
+use crate::codec::{self, Code, Notification};
+use crate::family::Nlri;
 use crate::{Action, ConnectionId, Family, NeighborConfig, NeighborStatus, State};
 
 /// A session that lasted so long gets quick retries again.
@@ -46,7 +47,7 @@ impl Neighbor {
             return;
         }
         // What the OPEN said, and what decided which routes were kept.
-        let terms = |c: &NeighborConfig| {
+        let settings = |c: &NeighborConfig| {
             let families = Family::ALL.map(|family| c.families.contains(&family));
             let restart = (
                 c.graceful_restart,
@@ -55,15 +56,15 @@ impl Neighbor {
             );
             (c.asn, c.hold_time, families, c.enforce_first_as, restart)
         };
-        if terms(&old) != terms(&self.config) {
+        if settings(&old) != settings(&self.config) {
             return self.restart(&Code::CONFIGURATION_CHANGE.into(), shared, now);
         }
-        self.hurry(now);
+        self.retry_soon(now);
         let address = self.config.address;
         let mut families = Family::ALL;
-        families.sort_by_key(|family| shared.rib.received_count(address, *family));
+        families.sort_by_key(|family| shared.tables.received_count(address, *family));
         let [.., largest] = families;
-        if let Err(notification) = check_limit(&self.config, largest, &shared.rib) {
+        if let Err(notification) = check_limit(&self.config, largest, &shared.tables) {
             self.close_all(&notification, shared, now);
         }
     }
@@ -71,11 +72,11 @@ impl Neighbor {
     /// Ends every connection, and starts afresh.
     pub fn restart(&mut self, notification: &Notification, shared: &mut Shared, now: Instant) {
         self.close_all(notification, shared, now);
-        self.hurry(now);
+        self.retry_soon(now);
     }
 
     /// The operator has changed something, so earlier failures say nothing about the next attempt.
-    fn hurry(&mut self, now: Instant) {
+    fn retry_soon(&mut self, now: Instant) {
         self.idle_until = None;
         self.retry.forget_failures();
         self.retry.failed(false, self.config.connect_retry, now);
@@ -256,12 +257,16 @@ impl Neighbor {
         connection.transmit(shared, &mut self.record.counters.sent, now)
     }
 
-    /// Queues destinations whose offer has changed.
-    pub fn owe(&mut self, destinations: &[Destination]) {
+    /// Queues routes of ours that have changed.
+    pub fn enqueue_updates(&mut self, routes: impl Iterator<Item = Nlri> + Clone) {
         for connection in &mut self.connections {
             if let Stage::Established(session) = &mut connection.stage {
-                let Session { adj_out, terms, .. } = &mut **session;
-                adj_out.owe(destinations.iter().copied(), &terms.families);
+                let Session {
+                    adj_rib_out,
+                    negotiated,
+                    ..
+                } = &mut **session;
+                adj_rib_out.enqueue_updates(routes.clone(), &negotiated.families);
             }
         }
     }
@@ -269,9 +274,9 @@ impl Neighbor {
     pub fn request_refresh(&mut self) -> bool {
         for Connection { stage, outbox, .. } in &mut self.connections {
             if let Stage::Established(session) = stage
-                && session.terms.capabilities.route_refresh
+                && session.negotiated.capabilities.route_refresh
             {
-                for &family in &session.terms.families {
+                for &family in &session.negotiated.families {
                     codec::emit_route_refresh(outbox, family);
                     self.record.counters.sent.route_refresh += 1;
                 }
@@ -284,16 +289,18 @@ impl Neighbor {
     pub fn status(&self, shared: &Shared, now: Instant) -> NeighborStatus {
         let address = self.config.address;
         let session = self.session();
-        let terms = session.map(|session| &session.terms);
+        let negotiated = session.map(|session| &session.negotiated);
         NeighborStatus {
             address,
             asn: self.config.asn,
             state: self.state(),
             uptime_seconds: session.map(|session| now.duration_since(session.since).as_secs()),
-            router_id: terms.map(|terms| terms.router_id),
-            local_address: terms.map(|terms| terms.local_address),
-            hold_time: terms.map(|terms| terms.hold_time),
-            capabilities: terms.map(|terms| terms.capabilities).unwrap_or_default(),
+            router_id: negotiated.map(|negotiated| negotiated.router_id),
+            local_address: negotiated.map(|negotiated| negotiated.local_address),
+            hold_time: negotiated.map(|negotiated| negotiated.hold_time),
+            capabilities: negotiated
+                .map(|negotiated| negotiated.capabilities)
+                .unwrap_or_default(),
             families: session.map_or(Vec::new(), |session| session.families(address, shared)),
             stale_seconds: (self.stale.as_ref()).map(|it| it.until.duration_since(now).as_secs()),
             last_error: self.record.last_error(),

@@ -6,7 +6,7 @@ use tracing::info;
 
 use super::connection::{Connection, PROMPT_OPEN, Stage};
 use super::established::Session;
-use super::negotiation::Terms;
+use super::negotiation::NegotiatedCapabilities;
 use super::{Ending, Neighbor, Shared};
 use crate::codec::{self, Code, Frame, MessageType, Notification, Open};
 use crate::{ConnectionId, MessageCounts, State};
@@ -70,17 +70,22 @@ impl Neighbor {
             }
             (Stage::OpenSent { local_address }, MessageType::Open) => {
                 let open = Open::parse(frame.body)?;
-                let terms = Terms::agree(&shared.config, &self.config, *local_address, &open)?;
+                let negotiated = NegotiatedCapabilities::agree(
+                    &shared.config,
+                    &self.config,
+                    *local_address,
+                    &open,
+                )?;
                 let outbound = connection.outbound;
                 self.resolve_collision(id, outbound, &open, shared, now)?;
                 if let Some(connection) = self.connections.iter_mut().find(|c| c.id == id) {
-                    connection.confirm(terms, &mut self.record.counters.sent, now);
+                    connection.confirm(negotiated, &mut self.record.counters.sent, now);
                 }
             }
-            (Stage::OpenConfirm(terms), MessageType::Keepalive) => {
+            (Stage::OpenConfirm(negotiated), MessageType::Keepalive) => {
                 let neighbor = self.config.address;
                 info!(%neighbor, "BGP session established");
-                let session = Session::new(id, &self.config, terms.clone(), shared, now);
+                let session = Session::new(id, &self.config, negotiated.clone(), shared, now);
                 connection.stage = Stage::Established(Box::new(session));
                 self.record.counters.established += 1;
                 self.close_where(|other| other.id != id, &Code::COLLISION.into(), shared, now);
@@ -95,11 +100,11 @@ impl Neighbor {
             }
             (Stage::Established(session), MessageType::RouteRefresh) => {
                 if let Some(family) = codec::parse_route_refresh(frame.body)
-                    && session.terms.families.contains(&family)
+                    && session.negotiated.families.contains(&family)
                 {
                     session
-                        .adj_out
-                        .owe(shared.exports.destinations(), &[family]);
+                        .adj_rib_out
+                        .enqueue_updates(shared.tables.originated(), &[family]);
                 }
             }
             (stage, kind) => {
@@ -132,7 +137,7 @@ impl Neighbor {
         // The neighbour has lost the old connection without our noticing (RFC 4724, 4.2). But the
         // OPEN of an ordinary collision may come just after the session does.
         if let Some(session) = rival.session()
-            && let Some(old) = session.terms.kept_on_restart()
+            && let Some(old) = session.negotiated.kept_on_restart()
             && let Some(new) = &theirs.restart
             && (new.restarting && !old.restarting || now >= session.since + PROMPT_OPEN)
         {

@@ -49,7 +49,7 @@ impl Neighbor {
     ) {
         let neighbor = self.config.address;
         // After a NOTIFICATION, either way, the neighbour is not restarting.
-        let kept = session.terms.kept_on_restart();
+        let kept = session.negotiated.kept_on_restart();
         let kept = kept.filter(|_| ending.notification().is_none());
         self.stale = kept.map(|theirs| {
             let seconds = theirs.seconds;
@@ -61,14 +61,15 @@ impl Neighbor {
         });
         let kept = self.stale.as_ref().map_or(&[][..], |stale| &stale.families);
         // What was stale already does not outlive a second session.
-        shared.rib.close(neighbor, |family, from| {
+        shared.tables.set_session(neighbor, &[]);
+        shared.tables.retain(neighbor, |family, from| {
             from == session.id && kept.contains(&family)
         });
     }
 
     /// A session has come up. Stale routes stay where the neighbour says that it kept forwarding.
     pub(super) fn resume(&mut self, shared: &mut Shared, now: Instant) {
-        let theirs = self.session().and_then(|it| it.terms.restart.clone());
+        let theirs = self.session().and_then(|it| it.negotiated.restart.clone());
         let kept = theirs.unwrap_or_default().families;
         self.drop_stale(|family| !kept.contains(&(family, true)), shared);
         if let Some(stale) = &mut self.stale {
@@ -85,7 +86,7 @@ impl Neighbor {
         };
         stale.families.retain(|family| !doomed(*family));
         let keep = |family, from: ConnectionId| Some(from) == present || !doomed(family);
-        shared.rib.retain(self.config.address, keep);
+        shared.tables.retain(self.config.address, keep);
         self.stale.take_if(|stale| stale.families.is_empty());
     }
 
@@ -112,7 +113,7 @@ impl Neighbor {
             shared.restart.outlives_us && self.config.graceful_restart == GracefulRestart::On;
         let helper = self
             .session()
-            .filter(|it| is_kept && it.terms.restart.is_some());
+            .filter(|it| is_kept && it.negotiated.restart.is_some());
         if let Some(id) = helper.map(|session| session.id) {
             self.close(
                 id,

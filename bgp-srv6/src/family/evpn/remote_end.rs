@@ -3,15 +3,14 @@
 use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 
-use super::decision::{Candidate, Reachable, keep_best};
-use super::ethernet::{EthernetRoute, EthernetRoutes, Key, Redundancy};
-use super::path_sets::PathSets;
-use crate::codec::Esi;
+use super::nlri::Esi;
+use super::routes::{EthernetRoute, EthernetRoutes, Key, Redundancy};
+use crate::rib::{CandidateRoute, Reachable, Rib, keep_best};
 use crate::{LineConfig, LineProblem, RemoteEnd, RouteStatus};
 
 /// A route that can carry the line, if its SID can be reached.
-pub(super) struct Offer<'a> {
-    candidate: &'a Candidate,
+pub(super) struct EligibleRoute<'a> {
+    candidate: &'a CandidateRoute,
     esi: Esi,
     redundancy: Redundancy,
     is_backup: bool,
@@ -19,7 +18,7 @@ pub(super) struct Offer<'a> {
     serial: u64,
 }
 
-impl<'a> Offer<'a> {
+impl<'a> EligibleRoute<'a> {
     /// `had_primary` is whether any PE has claimed to be the line's primary.
     pub fn of(
         line: &LineConfig,
@@ -69,17 +68,17 @@ impl<'a> Offer<'a> {
 
 /// With no usable route, the problem is that of the one that came nearest to being used.
 pub(super) fn choose(
-    offers: &[Result<Offer<'_>, LineProblem>],
-    paths: &PathSets,
+    eligible: &[Result<EligibleRoute<'_>, LineProblem>],
+    rib: &Rib,
 ) -> Result<RemoteEnd, LineProblem> {
     let mut problem = LineProblem::NoRoute;
     let mut usable = Vec::new();
-    for offer in offers {
-        let reached = offer.as_ref().map_err(|why| *why).and_then(|offer| {
-            let metric = paths.metric_to(offer.sid());
+    for route in eligible {
+        let reached = route.as_ref().map_err(|why| *why).and_then(|route| {
+            let metric = rib.metric_to(route.sid());
             Ok((
-                offer,
-                metric.ok_or(LineProblem::SidUnreachable(offer.sid()))?,
+                route,
+                metric.ok_or(LineProblem::SidUnreachable(route.sid()))?,
             ))
         });
         match reached {
@@ -87,8 +86,8 @@ pub(super) fn choose(
             Err(why) => problem = std::cmp::max_by_key(problem, why, nearness),
         }
     }
-    let is_backup = usable.iter().all(|(offer, _)| offer.is_backup);
-    usable.retain(|(offer, _)| offer.is_backup == is_backup);
+    let is_backup = usable.iter().all(|(route, _)| route.is_backup);
+    usable.retain(|(route, _)| route.is_backup == is_backup);
 
     let ranked = usable.iter().map(|&(tag, metric)| Reachable {
         tag,
@@ -99,21 +98,21 @@ pub(super) fn choose(
     keep_best(&mut ranked, 1);
     let best = ranked.first().ok_or(problem)?.tag;
 
-    let offers = usable.iter().map(|(offer, _)| *offer);
-    let segment = offers.filter(|offer| offer.esi == best.esi);
+    let eligible = usable.iter().map(|(route, _)| *route);
+    let segment = eligible.filter(|route| route.esi == best.esi);
     let chosen = match best.redundancy {
         Redundancy::SingleHomed => vec![best],
         // While an election settles, two PEs may claim one role. The later is right.
-        Redundancy::SingleActive => Vec::from_iter(segment.max_by_key(|offer| offer.serial)),
+        Redundancy::SingleActive => Vec::from_iter(segment.max_by_key(|route| route.serial)),
         Redundancy::AllActive => {
             let mut sids = BTreeSet::new();
-            let distinct = segment.filter(|offer| sids.insert(offer.sid()));
-            distinct.take(paths.max_paths).collect()
+            let distinct = segment.filter(|route| sids.insert(route.sid()));
+            distinct.take(rib.max_paths()).collect()
         }
     };
     Ok(RemoteEnd {
-        paths: chosen.iter().map(|offer| offer.candidate.path).collect(),
-        mtu: chosen.iter().map(|offer| offer.mtu).min().unwrap_or(0),
+        paths: chosen.iter().map(|route| route.candidate.path).collect(),
+        mtu: chosen.iter().map(|route| route.mtu).min().unwrap_or(0),
         is_backup,
     })
 }

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
-use super::Advertisement;
-use super::ethernet::{EthernetRoute, EthernetRoutes, Key};
-use super::path_sets::PathSets;
-use super::remote_end::{Offer, choose};
-use crate::codec::{AutoDiscovery, Esi};
+use super::nlri::{AutoDiscovery, Esi};
+use super::remote_end::{EligibleRoute, choose};
+use super::routes::{EthernetRoute, EthernetRoutes, Key};
+use crate::codec::ServiceTlv;
+use crate::rib::{Advertisement, Rib};
+use crate::sid::Label;
 use crate::{Config, Event, LineConfig, LineProblem, RemoteEnd, RouteTarget};
 
 struct Line {
@@ -36,7 +37,7 @@ pub(super) struct Lines {
 }
 
 impl Lines {
-    pub fn configure(&mut self, configs: &BTreeMap<String, LineConfig>, paths: &mut PathSets) {
+    pub fn configure(&mut self, configs: &BTreeMap<String, LineConfig>, rib: &mut Rib) {
         let mut old = std::mem::take(&mut self.lines);
         self.importers.clear();
         for (name, config) in configs {
@@ -55,7 +56,7 @@ impl Lines {
         for (name, line) in old {
             for sid in line.sids {
                 self.users.remove(&(sid, name.clone()));
-                paths.unwatch(sid);
+                rib.unwatch(sid);
             }
         }
     }
@@ -103,10 +104,10 @@ impl Lines {
         local: &Config,
         shared: &Arc<Advertisement>,
         name: AutoDiscovery,
-        label_field: Option<u32>,
+        label: Option<Label>,
     ) {
         let key = (name, shared.source.address);
-        let candidate = shared.candidate(Some(name.rd), label_field, local);
+        let candidate = shared.candidate(ServiceTlv::L2, Some(name.rd), label, local);
         // A route that is only repeated must not count as the latest word on who is primary.
         let repeated = self.routes.get(&key).filter(|old| {
             (&old.shared.attributes, &old.candidate) == (&shared.attributes, &candidate)
@@ -166,7 +167,7 @@ impl Lines {
     }
 
     /// The next `Line` event, or a `Track` that the caller should answer before it.
-    pub fn poll(&mut self, paths: &mut PathSets) -> Option<Event> {
+    pub fn poll(&mut self, rib: &mut Rib) -> Option<Event> {
         if std::mem::take(&mut self.segments_changed) {
             self.reconsider_multihomed();
         }
@@ -175,27 +176,27 @@ impl Lines {
                 continue;
             };
             let routes = line.routes.iter();
-            let offers: Vec<_> = routes
+            let eligible: Vec<_> = routes
                 .filter_map(|key| Some((key, self.routes.get(key)?)))
-                .map(|route| Offer::of(&line.config, line.had_primary, route, &self.routes))
+                .map(|route| EligibleRoute::of(&line.config, line.had_primary, route, &self.routes))
                 .collect();
 
-            let sids: BTreeSet<_> = offers.iter().flatten().map(Offer::sid).collect();
+            let sids: BTreeSet<_> = eligible.iter().flatten().map(EligibleRoute::sid).collect();
             for &sid in sids.difference(&line.sids) {
                 self.users.insert((sid, name.clone()));
-                paths.watch(sid);
+                rib.watch(sid);
             }
             for &sid in line.sids.difference(&sids) {
                 self.users.remove(&(sid, name.clone()));
-                paths.unwatch(sid);
+                rib.unwatch(sid);
             }
             line.sids = sids;
-            if let Some(event) = paths.tracking.pop_front() {
+            if let Some(event) = rib.poll_tracking() {
                 self.changed.insert(name);
                 return Some(event);
             }
 
-            let remote = match choose(&offers, paths) {
+            let remote = match choose(&eligible, rib) {
                 Err(LineProblem::NoRoute) if self.sessions.is_empty() => {
                     Err(LineProblem::NoSession)
                 }

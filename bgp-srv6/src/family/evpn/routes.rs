@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use super::Advertisement;
-use super::decision::Candidate;
-use crate::codec::{AutoDiscovery, Esi, Layer2, is_all_active};
+use super::communities::{Layer2, is_all_active};
+use super::nlri::{AutoDiscovery, Esi};
+use crate::rib::{Advertisement, CandidateRoute};
 use crate::{ConnectionId, RouteDistinguisher, RouteStatus, RouteTarget};
 
 /// A route's name, and its neighbour.
@@ -14,7 +14,7 @@ pub(super) type Key = (AutoDiscovery, IpAddr);
 
 pub(super) struct EthernetRoute {
     pub shared: Arc<Advertisement>,
-    pub candidate: Result<Candidate, RouteStatus>,
+    pub candidate: Result<CandidateRoute, RouteStatus>,
     /// Higher for a route that came, or changed, later.
     pub serial: u64,
 }
