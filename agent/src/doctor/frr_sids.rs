@@ -118,10 +118,11 @@ pub fn check(router: &Router, frr: &Frr) -> Findings {
         if locators.iter().any(|it| it.name == name) && router.own.link(link).is_none() {
             let message = format!(
                 "isisd advertises an End SID in the locator {name}, and does not install it, since \
-                 there is no interface {link}. The command makes one until the next boot; then \
-                 restart isisd."
+                 there is no interface {link}. The command makes one until the next boot."
             );
-            let fix = format!("ip link add {} up type bridge", quote(link));
+            // isisd tries again only when it sees the interface come up.
+            let link = quote(link);
+            let fix = format!("ip link add {link} type bridge && ip link set {link} up");
             findings.push(Finding::error(message).fix(fix));
         }
     }
