@@ -106,6 +106,14 @@ def test_seg6_on_an_external_interface_is_turned_off(patient, r1):
     patient.mend("seg6", "warning", "edge.7 is external")
 
 
+def test_an_own_source_that_sid_sources_leaves_out_is_named(patient, r1):
+    file = r1.srv6d.config()
+    r1.srv6d.reload(f'sid-sources = ["2001:db8:ffff::/48"]\n{file}')
+    assert patient.finding("seg6", "warning", "is not in `sid-sources`")["fix"] is None
+    r1.srv6d.reload(f'sid-sources = ["fc00::/32"]\n{file}')
+    patient.expect_healthy()
+
+
 def test_the_mtu_that_it_prints_is_just_what_a_full_packet_needs(patient, r1):
     r1.ip("link set dev core0 mtu 1359")
     patient.finding("mtu", "error", "IPv6's minimum")

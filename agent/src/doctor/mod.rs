@@ -4,6 +4,7 @@
 //! [`Finding`]s. Nothing here changes anything.
 
 mod ce_routes;
+mod edge;
 mod finding;
 mod firewall;
 mod fix;
@@ -124,7 +125,12 @@ const CHECKS: [(Check, Run); 10] = [
     (Check::Kernel, kernel::features),
     (Check::Interfaces, kernel::interfaces),
     (Check::Forwarding, sysctls::forwarding),
-    (Check::Seg6, sysctls::seg6),
+    (Check::Seg6, |router| {
+        Ok(sysctls::seg6(router)?
+            .into_iter()
+            .chain(edge::check(router)?)
+            .collect())
+    }),
     (Check::VrfStrictMode, sysctls::strict_mode),
     (Check::RpFilter, reverse_path::check),
     (Check::Mtu, mtu::check),
