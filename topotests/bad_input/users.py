@@ -6,18 +6,16 @@ from contextlib import contextmanager
 from topotests.lib import Node
 
 
-def as_user(name: str = "nobody", group: str = "") -> list[str]:
+def as_nobody(group: str | int) -> list[str]:
     """The words before a command."""
-    groups = "--clear-groups" if name == "nobody" else "--init-groups"
-    group = group or ("nogroup" if name == "nobody" else name)
-    return ["setpriv", f"--reuid={name}", f"--regid={group}", groups]
+    return ["setpriv", "--reuid=nobody", f"--regid={group}", "--clear-groups"]
 
 
 @contextmanager
-def holding(node: Node, script: str, group: str = "") -> Iterator[None]:
+def holding(node: Node, script: str, group: str = "nogroup") -> Iterator[None]:
     """Runs Python as nobody, and keeps what that has opened for as long as the `with`."""
     whole = f"import fcntl, os, socket\n{script}\nprint('holding', flush=True)\ninput()"
-    process = node.spawn("nobody", [*as_user(group=group), "/usr/bin/python3", "-c", whole])
+    process = node.spawn("nobody", [*as_nobody(group), "/usr/bin/python3", "-c", whole])
     process.wait_for_log("holding\n")
     try:
         yield

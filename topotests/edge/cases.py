@@ -134,9 +134,14 @@ class AnyTable:
         assert_dropped(bench, CORE0, wrapped(gate, GLOBAL), "external")
 
     def test_a_global_customer_with_a_route_in_the_block_is_reached(self, bench):
-        out, back = f"fc00:0:7::/48 via {EDGE.neighbor[6]}", f"fc00:0:7:1::/64 via {CORE1.neighbor[6]}"
+        out, back = (
+            f"fc00:0:7::/48 via {EDGE.neighbor[6]}",
+            f"fc00:0:7:1::/64 via {CORE1.neighbor[6]}",
+        )
         with with_ip(bench, "route", out, back):
-            eventually(assert_leaves, bench, CORE0, wrapped(probe(REMOTE, "fc00:0:7::9"), GLOBAL), EDGE)
+            eventually(
+                assert_leaves, bench, CORE0, wrapped(probe(REMOTE, "fc00:0:7::9"), GLOBAL), EDGE
+            )
             inwards = wrapped(probe(REMOTE, "fc00:0:7:1::9"), GLOBAL)
             eventually(assert_dropped, bench, CORE0, inwards, "external")
 
@@ -155,7 +160,9 @@ class AnyTable:
             for way in ways:
                 for allowed in (REMOTE, "fd00:3e7::1"):
                     assert_leaves(bench, CORE0, wrapped(inner, *way, source=allowed), CORE1)
-                assert_dropped(bench, CORE0, wrapped(inner, *way, source="fd00:3e7::2"), "sid-source")
+                assert_dropped(
+                    bench, CORE0, wrapped(inner, *way, source="fd00:3e7::2"), "sid-source"
+                )
             # Other routers' SIDs are theirs to guard.
             assert_leaves(bench, CORE0, wrapped(inner, FAR, source=STRANGER), CORE1)
         assert_leaves(bench, CORE0, wrapped(inner, END, FAR, source=STRANGER), CORE1)
@@ -177,7 +184,9 @@ class AnyTable:
 
     @pytest.mark.parametrize("version", [4, 6])
     def test_a_policy_without_fallback_drops_while_it_is_down(self, bench, version):
-        wide, narrow = {4: ("10.8.0.0/15", "10.9.0.0/16"), 6: ("2001:db9::/32", "2001:db9:9::/48")}[version]
+        wide, narrow = {4: ("10.8.0.0/15", "10.9.0.0/16"), 6: ("2001:db9::/32", "2001:db9:9::/48")}[
+            version
+        ]
         packet = probe(CORE0.behind[version], narrow.replace("0/16", "9").replace("/48", "9"))
         to_binding_sid = wrapped(packet, "fc00:0:1:b1::", FAR)
         lists = 'candidate = [{ segments = ["fc00:0:5::", "fc00:0:2:d::"] }]'
@@ -199,7 +208,11 @@ class AnyTable:
 
     def test_a_gateway_behind_a_route_into_segments_takes_its_encapsulation(self, bench):
         packet = probe(CORE0.behind[4], "10.9.0.9")
-        with bench.also("route", f'to = "10.8.0.0/16", segments = ["{FAR}"]', 'to = "10.9.0.0/16", via = "10.8.0.5"'):
+        with bench.also(
+            "route",
+            f'to = "10.8.0.0/16", segments = ["{FAR}"]',
+            'to = "10.9.0.0/16", via = "10.8.0.5"',
+        ):
             assert_leaves(bench, CORE0, packet, CORE1, FAR)
             with edited(bench, (FAR, OTHER)):
                 assert_leaves(bench, CORE0, packet, CORE2, OTHER)
@@ -249,8 +262,12 @@ class InVrf:
 
     def test_a_policy_without_fallback_drops_in_a_vrf(self, bench):
         policy = 'name = "chain", fallback = false, candidate = [{ segments = ["fc00:0:5::"] }]'
-        routes = [f'vrf = "red", to = "{to}", policy = "chain"' for to in ("10.9.0.0/16", "2001:db9::/32")]
-        routes += [f'vrf = "red", to = "{to}", segments = ["{FAR}"]' for to in ("0.0.0.0/0", "::/0")]
+        routes = [
+            f'vrf = "red", to = "{to}", policy = "chain"' for to in ("10.9.0.0/16", "2001:db9::/32")
+        ]
+        routes += [
+            f'vrf = "red", to = "{to}", segments = ["{FAR}"]' for to in ("0.0.0.0/0", "::/0")
+        ]
         with bench.also("policy", policy), bench.also("route", *routes):
             assert_dropped(bench, CUST, probe(CUST.behind[4], "10.9.0.9"), "policy-down")
             assert_dropped(bench, CUST, probe(CUST.behind[6], "2001:db9::9"), "policy-down")

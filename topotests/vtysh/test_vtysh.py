@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from topotests.bad_input.users import as_user
+from topotests.bad_input.users import as_nobody
 from topotests.lib import Lab, binary, wait_for
 from topotests.lib.frr import DAEMON
 from topotests.lib.srv6d import CONFIG, STATE_DIR
@@ -341,7 +341,8 @@ def test_an_endless_line_and_one_session_too_many_are_turned_away(pe1):
             assert client.recv(100) == b"PING\n\0\0\0\0"
         assert connect(stack).recv(1) == b""
         # Another user gets a share all the same.
-        other = pe1.node.run([*as_user("frr"), "/usr/bin/python3", "-c", PING, SOCKET])
+        member = as_nobody(pe1.node.path(SOCKET).stat().st_gid)
+        other = pe1.node.run([*member, "/usr/bin/python3", "-c", PING, SOCKET])
         assert other.startswith("PING")
         assert client.recv(1) == b""
     pe1.wait_for_srv6d()
