@@ -31,7 +31,7 @@ pub use host::fuzz;
 pub use host::{Foreign, FpmNews, FpmState, Host, HostEvent, HostRoute, NeighborKey, RouteSource};
 pub use kernel::{Capabilities, Kernel};
 pub use lookup::{Candidate, CandidateTarget};
-pub use packet_io::{clear_segments, set_segments, set_tcp_md5_key};
+pub use packet_io::{clear_segments, set_segments, set_tcp_md5_key, trim_heap};
 pub use trace::{Trace, TraceFilter, TraceStep, TracedPacket};
 
 /// The protocol number on each kernel route that srv6d installs. Neither Linux nor FRR uses it.

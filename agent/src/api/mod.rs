@@ -9,6 +9,7 @@ pub mod client;
 mod connections;
 pub mod convert;
 mod health;
+mod heap;
 mod lists;
 pub mod server;
 mod service;

@@ -21,7 +21,7 @@ use super::connections::{Listener, Peer};
 use super::health::Health;
 use super::pb::srv6d_server::{SERVICE_NAME, Srv6dServer};
 use super::service::Service;
-use super::{MAX_QUESTION, MAX_REQUEST, connections, pb, turns};
+use super::{MAX_QUESTION, MAX_REQUEST, connections, heap, pb, turns};
 use crate::config::api::{Api, Tcp};
 use crate::daemon::Handle;
 use crate::listener;
@@ -59,6 +59,7 @@ impl Server {
     /// Returns only if it fails.
     pub async fn serve(self, daemon: Handle) -> anyhow::Result<()> {
         let routes = routes(daemon)?;
+        tokio::spawn(heap::trim_after_bursts());
         let accept = || async {
             let (stream, _) = self.unix.accept().await?;
             let peer = stream.peer_cred()?;

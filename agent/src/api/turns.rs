@@ -15,6 +15,7 @@ use hyper::body::{Body, Frame};
 use tokio::sync::OwnedMutexGuard;
 
 use super::connections::Caller;
+use super::heap;
 use super::pb::srv6d_server::SERVICE_NAME;
 
 /// These share their answer with other callers, or spend their time waiting.
@@ -34,19 +35,32 @@ pub async fn take(request: Request, next: Next) -> Response {
     }
     let turn = Arc::new(caller.turn.lock_owned().await);
     let response = next.run(request).await;
-    response.map(|body| axum::body::Body::new(InTurn(body, turn)))
+    response.map(|body| axum::body::Body::new(Answer(body, turn)))
 }
 
-/// A body, or some of its bytes. HTTP/2 takes those at once, and keeps them until the client reads.
-struct InTurn<T>(T, Turn);
+struct Answer(axum::body::Body, Turn);
 
-impl AsRef<[u8]> for InTurn<Bytes> {
+/// Bytes of an answer. HTTP/2 takes them at once, and keeps them until the client reads.
+struct Unsent {
+    bytes: Bytes,
+    _turn: Turn,
+}
+
+impl AsRef<[u8]> for Unsent {
     fn as_ref(&self) -> &[u8] {
-        &self.0
+        &self.bytes
     }
 }
 
-impl Body for InTurn<axum::body::Body> {
+impl Drop for Unsent {
+    fn drop(&mut self) {
+        if self.bytes.len() >= heap::LARGE {
+            heap::note_freed();
+        }
+    }
+}
+
+impl Body for Answer {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -55,7 +69,12 @@ impl Body for InTurn<axum::body::Body> {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         let Self(body, turn) = &mut *self;
-        let hold = |bytes| Bytes::from_owner(InTurn(bytes, turn.clone()));
+        let hold = |bytes| {
+            Bytes::from_owner(Unsent {
+                bytes,
+                _turn: turn.clone(),
+            })
+        };
         (Pin::new(body).poll_frame(context)).map_ok(|frame| frame.map_data(hold))
     }
 
