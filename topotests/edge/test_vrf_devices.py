@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from topotests.kernel_backend.bench import CORE2, CUST, Bench
-from topotests.lib import Lab
+from topotests.lib import Lab, wait_for
 
 from . import cases
 
@@ -48,6 +48,13 @@ class TestFastPath(cases.InVrf):
     def test_an_external_port_that_is_not_listed_is_guarded_too(self, bench):
         default = f'vrf = "red", to = "::/0", segments = ["{cases.OTHER}"]'
         with cases.edited(bench, ("'cust0', ", "")), bench.also("route", default):
-            cases.assert_leaves(bench, CUST, self.attack(), CORE2)
+            # These pass the kernel and then the engine, so the bench's own packets overtake them.
+            frames = cases.exits(bench, CUST, self.attack())
+
+            def all_left():
+                frames.extend(bench.collect({CUST.name})[0])
+                return [frame.port for frame in frames] == [CORE2.name] * cases.BURST
+
+            wait_for("the burst to leave", all_left)
             with bench.also("interface", self.EXTERNAL):
                 cases.assert_dropped(bench, CUST, self.attack(), "external")
