@@ -22,7 +22,7 @@ from topotests.kernel_backend.bench import (
     probe,
 )
 from topotests.kernel_backend.frames import ROUTING, UDP, ip, packed, protocol_of, srh, udp
-from topotests.lib import wait_for
+from topotests.lib import wait_for, wait_for_json
 
 BURST = 8
 END, GLOBAL, INTO_IPV4 = "fc00:0:1:e::", "fc00:0:1:d6::", "fc00:0:1:d4::"
@@ -171,8 +171,11 @@ class AnyTable:
     def test_a_un_forwards_though_its_first_address_is_the_routers(self, bench, address):
         packet = wrapped(probe(CORE0.behind[6], CORE1.behind[6]), UN, FAR)
         with with_ip(bench, "address", f"{address} dev {'lo' if '128' in address else 'core2'}"):
-            winner = lambda: json.loads(bench.srv6d.cli("lookup", UN, "--json"))["winner"]  # noqa: E731
-            wait_for("the address", lambda: winner()["origin"] == "local")
+            wait_for_json(
+                "the address",
+                lambda: json.loads(bench.srv6d.cli("lookup", UN, "--json")),
+                {"winner": {"origin": "local"}},
+            )
             eventually(assert_leaves, bench, CORE0, packet, CORE1, FAR)
             before = bench.srv6d.sid_packets(UN)
             assert_leaves(bench, CORE0, packet, CORE1, FAR)

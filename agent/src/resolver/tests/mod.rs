@@ -96,8 +96,14 @@ impl Backend {
     fn apply(&mut self, edit: Edit) {
         let change = match edit {
             Edit::Change(change) => change,
-            Edit::SetEdge(edge) => return self.edge = edge,
-            Edit::DropWhenDown(id, drops) => return drop(self.drops.insert(id, drops)),
+            Edit::SetEdge(edge) => {
+                self.edge = edge;
+                return;
+            }
+            Edit::DropWhenDown(id, drops) => {
+                self.drops.insert(id, drops);
+                return;
+            }
             other => panic!("{other:?}"),
         };
         match change {
