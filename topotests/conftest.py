@@ -28,10 +28,12 @@ def taps_routers(request: pytest.FixtureRequest) -> None:
 
 
 NAMED_FRR = FrrRelease.named()
+*OLDER_FRRS, NEWEST_FRR = TESTED_VERSIONS
+EACH_FRR = [*(pytest.param(it, marks=pytest.mark.thorough) for it in OLDER_FRRS), NEWEST_FRR]
 
 
 @pytest.fixture(
-    scope="module", params=[NAMED_FRR.version] if NAMED_FRR else TESTED_VERSIONS, ids="frr{}".format
+    scope="module", params=[NAMED_FRR.version] if NAMED_FRR else EACH_FRR, ids="frr{}".format
 )
 def frr(request: pytest.FixtureRequest) -> FrrRelease:
     """Runs a module once with each FRR release, or only with the one in SRV6D_FRR_TREE."""

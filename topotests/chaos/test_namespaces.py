@@ -60,5 +60,6 @@ def test_a_chain_carries_large_packets_again_once_the_core_port_does(network, ju
     port.interface.set(f"mtu {ROOMY}")
 
 
-def test_rounds_of_faults_end_in_the_state_of_a_fresh_start(network):
-    shake(network, rounds=200)
+@pytest.mark.parametrize("rounds", [20, pytest.param(200, marks=pytest.mark.thorough)])
+def test_rounds_of_faults_end_in_the_state_of_a_fresh_start(network, rounds):
+    shake(network, rounds=rounds)

@@ -7,7 +7,7 @@ import pytest
 from topotests.kernel_backend.bench import CORE0, CORE1, CORE2, EDGE, Bench, probe
 from topotests.lib import Lab, wait_for
 
-from . import cases
+from . import test_cases as cases
 
 
 @pytest.fixture(scope="module")

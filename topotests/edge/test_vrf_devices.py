@@ -7,7 +7,7 @@ import pytest
 from topotests.kernel_backend.bench import CORE2, CUST, Bench
 from topotests.lib import Lab, wait_for
 
-from . import cases
+from . import test_cases as cases
 
 pytestmark = pytest.mark.seg6
 

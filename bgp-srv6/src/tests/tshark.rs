@@ -207,13 +207,9 @@ fn routes_by_tshark(text: &str) -> Vec<String> {
 }
 
 #[test]
+#[ignore = "needs the captures in SRV6D_CAPTURES"]
 fn a_cisco_session_gives_the_routes_that_tshark_sees() {
-    let Some(folder) = std::env::var_os("SRV6D_CAPTURES") else {
-        return report_skip("SRV6D_CAPTURES is not set");
-    };
-    if !has_tshark() {
-        return;
-    }
+    let folder = std::env::var_os("SRV6D_CAPTURES").unwrap();
     let capture = PathBuf::from(folder).join("ios-xr-l3vpn.pcap");
     let asn = tshark(&capture, "-Y bgp.type==1 -T fields -e bgp.cap.4as");
     let asn = asn.trim().parse().unwrap();

@@ -1,7 +1,6 @@
 //! SRv6 packets that others made: tcpdump's test captures, in the folder `$SRV6D_CAPTURES`.
 //! The addresses here are those that tshark reads in them.
 
-use std::io::Write;
 use std::net::Ipv6Addr;
 use std::path::Path;
 
@@ -10,18 +9,10 @@ use dataplane_model::HmacPolicy;
 use crate::support::*;
 
 /// The IP packet of a capture that has one Ethernet frame.
-fn captured(name: &str) -> Option<Vec<u8>> {
+fn captured(name: &str) -> Vec<u8> {
     const HEADERS: usize = 24 + 16 + 14;
-    let Some(folder) = std::env::var_os("SRV6D_CAPTURES") else {
-        // Unlike eprintln, this shows even when the test passes.
-        writeln!(
-            std::io::stderr(),
-            "SKIPPED {name}: SRV6D_CAPTURES is not set"
-        )
-        .unwrap();
-        return None;
-    };
-    Some(std::fs::read(Path::new(&folder).join(name)).unwrap()[HEADERS..].into())
+    let folder = std::env::var_os("SRV6D_CAPTURES").unwrap();
+    std::fs::read(Path::new(&folder).join(name)).unwrap()[HEADERS..].into()
 }
 
 fn router_with_end(sid: &str) -> Router {
@@ -40,10 +31,9 @@ fn after_end(packet: &[u8], next: &str) -> Vec<u8> {
 }
 
 #[test]
+#[ignore = "needs the captures in SRV6D_CAPTURES"]
 fn a_captured_tunnel_packet_passes_end_and_then_decapsulation() {
-    let Some(packet) = captured("ipv6-srh-ext-header.pcap") else {
-        return;
-    };
+    let packet = captured("ipv6-srh-ext-header.pcap");
     let mut router = router_with_end("a:b:c:2::f1:0");
     let sent = router.receive(CORE, &packet).on(CORE);
     assert_eq!(sent, after_end(&packet, "a:b:c:3::d6"));
@@ -55,10 +45,9 @@ fn a_captured_tunnel_packet_passes_end_and_then_decapsulation() {
 }
 
 #[test]
+#[ignore = "needs the captures in SRV6D_CAPTURES"]
 fn the_headend_makes_the_same_bytes_as_the_captured_one() {
-    let Some(packet) = captured("ipv6-srh-ext-header.pcap") else {
-        return;
-    };
+    let packet = captured("ipv6-srh-ext-header.pcap");
     let mut router = router_with_end(END);
     router.source(Some("a:b:c:12::1"));
     let tunnel = router.tunnel(&["a:b:c:2::f1:0", "a:b:c:3::d6"], false);
@@ -71,10 +60,9 @@ fn the_headend_makes_the_same_bytes_as_the_captured_one() {
 }
 
 #[test]
+#[ignore = "needs the captures in SRV6D_CAPTURES"]
 fn a_captured_inserted_srh_is_followed_to_its_end() {
-    let Some(packet) = captured("ipv6-srh-insert-cksum.pcap") else {
-        return;
-    };
+    let packet = captured("ipv6-srh-insert-cksum.pcap");
     let mut router = router_with_end("2::f1:0");
     router.end("3::d6");
     let expected = after_end(&after_end(&packet, "3::d6"), "b2::2");
@@ -82,12 +70,13 @@ fn a_captured_inserted_srh_is_followed_to_its_end() {
 }
 
 #[test]
+#[ignore = "needs the captures in SRV6D_CAPTURES"]
 fn captured_payloads_that_are_not_ip_are_refused_with_a_pointer_behind_the_srh() {
     for (name, sid, pointer) in [
         ("ipv6-srh-ipproto-ether.pcap", "c::2", 64),
         ("ipv6-srh-tlv-hmac.pcap", "cafe:1::2", 88),
     ] {
-        let Some(packet) = captured(name) else { return };
+        let packet = captured(name);
         let mut router = router_with_end(END);
         router.dt6(sid, RED);
         router.port(CORE, |port| port.policy.hmac = HmacPolicy::Ignore);
@@ -101,10 +90,9 @@ fn captured_payloads_that_are_not_ip_are_refused_with_a_pointer_behind_the_srh()
 
 /// The capture's HMAC TLV says that it is 6 bytes shorter than it is, and those read as a long TLV.
 #[test]
+#[ignore = "needs the captures in SRV6D_CAPTURES"]
 fn a_captured_tlv_that_overruns_its_srh_is_refused_with_a_pointer_to_the_length() {
-    let Some(packet) = captured("ipv6-srh-tlv-hmac.pcap") else {
-        return;
-    };
+    let packet = captured("ipv6-srh-tlv-hmac.pcap");
     let mut router = router_with_end(END);
     router.dt6("cafe:1::2", RED);
     let error = router
