@@ -6,7 +6,7 @@ import pytest
 
 from topotests.lib import traffic, wait_for
 
-from .statics import static_route, wait_for_selected
+from .statics import ROUTE, static_route, wait_for_selected
 from .topology import EAST, FOLDER, SITES, WEST, locator_commands, service_sid, wait_for_vpn
 
 
@@ -107,6 +107,9 @@ def test_distance_decides_between_a_static_and_an_imported_route(lab, version, f
         with static_route(pe1, version, f"{prefix} {WEST.ce_address[version]} 100"):
             wait_for_selected(pe1, version, prefix, "static")
             pe1.srv6d.expect("routes", [{"to": prefix, "installed": False}])
+        if pe1.frr.release.series >= (10, 7):
+            # Its staticd has removed the prefix's other route too.
+            pe1.frr.configure(f"vrf red\n{ROUTE[version]} {prefix} blackhole 254")
         wait_for_selected(pe1, version, prefix, "kernel")
         ce1.wait_for_ping(address)
         ce2.frr.configure(f"{family} no network {prefix}")

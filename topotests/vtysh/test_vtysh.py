@@ -292,7 +292,7 @@ def test_frr_reload_adds_changes_and_removes_policies(pe1):
         text = base.replace("\nsegment-routing\n", added) if wanted else base
         pe1.node.path("/run/new.conf").write_text(text)
         done = pe1.attempt("/usr/lib/frr/frr-reload.py", "--reload", "--stdout", "/run/new.conf")
-        if wanted == changed_in_place and pe1.frr.release.major == 10:
+        if wanted == changed_in_place and (10, 0) <= pe1.frr.release.series < (10, 7):
             # This release's vtysh refuses its own frr-reload's line, before any daemon sees it.
             assert "Unknown command:    no index 10 nai" in done.stderr
         else:
