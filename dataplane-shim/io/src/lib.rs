@@ -24,7 +24,7 @@ pub use bpf::open_pinned;
 pub use bulk::{Bulk, GsoFrame};
 pub use fanout::{Fanout, FanoutConfig, Intake, RingCounts};
 pub use heap::trim_heap;
-pub use keeper::Keeper;
+pub use keeper::{Ballast, Keeper};
 pub use poller::{Poller, Waker, watch};
 pub use ring::{Frame, LargeFrameBuffer, Receiver, Relay};
 pub use segments::{clear_segments, set_segments};

@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 use std::time::Instant;
 
 use packet_engine::{DropCause, DropCounters, DropReason, Engine, Millis};
-use packet_io::Waker;
+use packet_io::{Ballast, Waker};
 
 use super::FastPathConfig;
 use super::shared::Reader;
@@ -29,6 +29,8 @@ struct Handle {
 pub(super) struct Pool {
     workers: Vec<Handle>,
     watch: Option<Watch>,
+    /// Only a large process needs it.
+    pub ballast: Option<Ballast>,
     /// Of no worker. Theirs are its siblings.
     engine: Engine,
     epoch: Instant,
@@ -40,6 +42,7 @@ impl Pool {
         let mut pool = Self {
             workers: Vec::new(),
             watch: None,
+            ballast: None,
             engine: Engine::new(NO_WORKER, seed, Arc::default()),
             epoch,
         };

@@ -197,6 +197,7 @@ impl FastPath {
                 self.interfaces[index].report(Some(problem));
             }
         }
+        self.prepare_for_a_crash();
         changed
     }
 

@@ -2,11 +2,31 @@
 
 use std::sync::{Mutex, PoisonError};
 
+use packet_io::Ballast;
+
 use crate::fastpath::FastPath;
 use crate::fastpath::worker::Resource;
 
 /// Closing a socket mostly waits for the kernel's RCU, which any number can do together.
 const CLOSERS: usize = 64;
+
+/// Linux frees so many pages of a dead process in some tens of milliseconds.
+const MANY_PAGES: u64 = 1 << 17;
+
+impl FastPath {
+    /// Sees to it that after a crash no port waits for a large process's memory to be freed.
+    pub(super) fn prepare_for_a_crash(&mut self) {
+        if self.pool.ballast.is_none() && resident_pages().is_some_and(|it| it > MANY_PAGES) {
+            // It is tried again each second.
+            self.pool.ballast = Ballast::start().ok();
+        }
+    }
+}
+
+fn resident_pages() -> Option<u64> {
+    let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
+    sizes.split(' ').nth(1)?.parse().ok()
+}
 
 impl Drop for FastPath {
     fn drop(&mut self) {
@@ -20,6 +40,7 @@ impl Drop for FastPath {
             present.let_go();
             resources.push(Box::new(present));
         }
+        resources.push(Box::new(self.pool.ballast.take()));
         close_all(resources);
     }
 }

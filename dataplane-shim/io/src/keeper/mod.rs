@@ -4,10 +4,14 @@
 //! seconds in all. But each thread closes its own table of descriptors, beside all other threads. So
 //! such a descriptor gets a thread and a table to itself.
 
+mod ballast;
+
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::mpsc;
 use std::thread::JoinHandle;
+
+pub use ballast::Ballast;
 
 const STACK: usize = 256 << 10;
 /// Those before it are the standard streams, which a panic's message needs.
