@@ -118,11 +118,16 @@ def expect_primary(lab):
     lab["pe2"].srv6d.expect("vpn", [{"vrf": "red", "imported": 2}])
 
 
+def expect_unmended(lab):
+    """From FRR 10.6 bgpd compares distances first, by which an eBGP neighbor's route wins."""
+    expect_traffic_by(lab, "to-pe2" if lab["pe1"].frr.release.series < (10, 6) else "to-pe1")
+
+
 def test_the_route_map_is_mended_and_the_primary_takes_the_traffic_back(patient):
     lab = patient.node.lab
     fail_and_return(lab)
     patient.finding("frr", "warning", "In VRF red, bgpd prefers")
-    expect_traffic_by(lab, "to-pe2")
+    expect_unmended(lab)
     patient.mend("frr", "warning", "In VRF red, bgpd prefers")
     expect_primary(lab)
     fail_and_return(lab)
@@ -135,6 +140,6 @@ def test_a_redistribution_without_a_route_map_is_given_one(patient):
         lines = "no redistribute kernel\nredistribute kernel"
         patient.node.frr.configure(f"{PE}\naddress-family {family} unicast\n{lines}")
     fail_and_return(lab)
-    expect_traffic_by(lab, "to-pe2")
+    expect_unmended(lab)
     patient.mend("frr", "warning", "In VRF red, bgpd prefers")
     expect_primary(lab)

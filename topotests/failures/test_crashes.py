@@ -173,9 +173,11 @@ def test_the_locator_of_a_dead_srv6d_goes_after_restart_time_if_zebra_can_do_tha
     wait_for("a second to pass", lambda: pe1.frr.json(shown)[moved][0]["uptime"] != "00:00:00")
     pe1.frr.configure("debug zebra events\nlog stdout debugging")
     pe1.srv6d.kill()
-    pe1.frr.daemons["zebra"].wait_for_log("all stale routes processed")
+    is_stuck = (9, 0) <= pe1.frr.release.series < (10, 5)
+    if is_stuck:
+        pe1.frr.daemons["zebra"].wait_for_log("all stale routes processed")
     pe1.frr.configure("no debug zebra events")
-    expected = set() if pe1.frr.release.major < 9 else {moved}
+    expected = {moved} if is_stuck else set()
     wait_for("zebra's sweep", lambda: announced(pe1) == expected)
     pe1.srv6d.start(config)
     wait_for("the old locator to go", lambda: announced(pe1) == {WEST.locator})

@@ -48,8 +48,9 @@ def carrying(destination):
     return lambda packet: getattr(packet.getlayer(IPv6, 2), "dst", None) == destination
 
 
-@pytest.mark.parametrize(("name", "version"), [("r1", "10.3"), ("old", "8.4.4")])
-def test_a_list_of_interfaces_and_a_path_space_are_all_the_setup(lab, name, version):
+@pytest.mark.parametrize("name", ["r1", "old"])
+def test_a_list_of_interfaces_and_a_path_space_are_all_the_setup(lab, name):
+    version = lab[name].frr.release.version.removesuffix(".0")
     frr = {"connected": True, "version": version, "fpm": {"connected": True, "malformed": 0}}
     lab[name].srv6d.expect("status", {"dataplane": "fastpath", "ready": True, "frr": frr})
     assert not lab[name].path("/run/frr/zserv.api").exists()
