@@ -18,7 +18,7 @@ use std::net::Ipv6Addr;
 use std::time::Duration;
 
 use dataplane_shim::{Dataplane, Edit, FpmNews, Host, HostEvent, RouteKey, VrfName};
-use ipnet::Ipv6Net;
+use ipnet::{IpNet, Ipv6Net};
 
 pub use default_route::ON_BY_DEFAULT_FROM;
 pub use foreign::{foreign_candidate, foreign_routes, foreign_sids};
@@ -48,6 +48,17 @@ pub struct Routing {
 struct Reach {
     prefix: Ipv6Net,
     metric: u32,
+}
+
+/// The prefix, if the event is about an IPv6 route of the default VRF.
+fn global_route(event: &HostEvent) -> Option<Ipv6Net> {
+    match event {
+        HostEvent::Route {
+            vrf,
+            prefix: IpNet::V6(to),
+        } if vrf.is_default() => Some(*to),
+        _ => None,
+    }
 }
 
 enum Source {

@@ -58,13 +58,8 @@ fn bound_lists(sid: &Sid) -> impl Iterator<Item = &SegmentList> {
 impl Recursion {
     pub fn observe(&mut self, events: &[HostEvent]) {
         for event in events {
-            if let HostEvent::Route {
-                vrf,
-                prefix: IpNet::V6(prefix),
-            } = event
-                && vrf.is_default()
-            {
-                self.touch(*prefix);
+            if let Some(prefix) = super::global_route(event) {
+                self.touch(prefix);
             }
         }
     }

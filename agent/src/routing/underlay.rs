@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 
 use dataplane_shim::{Host, HostEvent, Path, Preference, RouteKey, Via, VrfName};
-use ipnet::{IpNet, Ipv6Net};
+use ipnet::Ipv6Net;
 
 use super::Reach;
 use crate::config::{Config, Steering};
@@ -36,18 +36,14 @@ impl Underlay {
     pub fn observe(&mut self, host: &Host, events: &[HostEvent], config: &Config) -> Changes {
         let (mut touched, mut gateways_touched) = (BTreeSet::new(), false);
         for event in events {
-            match event {
-                HostEvent::Route {
-                    vrf,
-                    prefix: IpNet::V6(prefix),
-                } if vrf.is_default() => {
-                    let within = self.routes.range(prefix.network()..=prefix.broadcast());
-                    touched.extend(within.map(|(sid, _)| *sid));
-                    gateways_touched = true;
-                }
-                HostEvent::Links => gateways_touched = true,
-                _ => {}
+            if let Some(prefix) = super::global_route(event) {
+                let within = self.routes.range(prefix.network()..=prefix.broadcast());
+                touched.extend(within.map(|(sid, _)| *sid));
             }
+            gateways_touched |= match event {
+                HostEvent::Route { vrf, .. } => vrf.is_default(),
+                other => *other == HostEvent::Links,
+            };
         }
         if gateways_touched {
             touched.extend(&self.behind_gateways);
