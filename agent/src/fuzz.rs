@@ -3,14 +3,15 @@
 
 use std::fs;
 
-use crate::api::authority::Mender;
-use crate::cli::{ping, trace};
-use crate::config::{self, Config};
-use crate::intent::Kind;
-use crate::resolver::Resolver;
-use crate::state::Functions;
-pub use crate::vtysh::fuzz::{lines as vty, seeds as vty_seeds};
-use crate::{intent, saved, vtysh};
+use crate::commands::cli::{ping, trace};
+use crate::core::intent::Kind;
+use crate::core::resolver::Resolver;
+use crate::core::{intent, saved};
+use crate::model::config::{self, Config};
+use crate::model::state::Functions;
+use crate::servers::api::authority::Mender;
+use crate::servers::vtysh;
+pub use crate::servers::vtysh::fuzz::{lines as vty, seeds as vty_seeds};
 
 /// Has the resolver work a configuration out, with a back end that installs all of it.
 pub(crate) fn resolve(config: Config, saved: Functions) {
@@ -74,7 +75,7 @@ pub fn configuration_seeds() -> Vec<Vec<u8>> {
 
 /// Reads the input as each file of `state-dir`. Returns whether it is any of them.
 pub fn state_files(bytes: &[u8]) -> bool {
-    let sids = crate::store::decode::<Functions>(bytes);
+    let sids = crate::support::store::decode::<Functions>(bytes);
     let sids = sids.map(|saved| resolve(intent::fuzz::FILE.config.clone(), saved));
     sids.is_ok()
         | intent::fuzz::stored(bytes)
@@ -106,7 +107,9 @@ pub fn state_file_seeds() -> Vec<Vec<u8>> {
     ];
     let objects = configuration_seeds().into_iter().filter_map(stored);
     let fixtures = fixtures.map(Vec::from).into_iter();
-    let checked = fixtures.clone().map(|it| crate::store::checksum::add(&it));
+    let checked = fixtures
+        .clone()
+        .map(|it| crate::support::store::checksum::add(&it));
     fixtures
         .chain(checked)
         .chain(saved::fuzz::seeds())

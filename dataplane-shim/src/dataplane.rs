@@ -11,9 +11,25 @@ use crate::{
     TraceFilter, TracedPacket, VrfName,
 };
 
+/// What a back end does besides forwarding by the wanted state.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Abilities {
+    /// It goes on forwarding while srv6d is down.
+    pub outlives_the_process: bool,
+    /// It serves only the interfaces of [`Dataplane::set_interfaces`].
+    pub has_ports: bool,
+    /// It forwards by others' SIDs and segment routes too, and so needs those that the kernel lacks.
+    pub forwards_foreign_srv6: bool,
+}
+
 pub trait Dataplane: Send {
     /// As the `dataplane` key spells it.
     fn name(&self) -> &'static str;
+
+    fn abilities(&self) -> Abilities {
+        Abilities::default()
+    }
 
     /// Follows the kernel. Takes each result of [`Host::changes`] before any other call.
     fn observe(&mut self, host: &Host, events: &[HostEvent]);

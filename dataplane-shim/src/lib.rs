@@ -21,7 +21,9 @@ mod throttle;
 mod trace;
 mod wanted;
 
-pub use dataplane::{Counters, Dataplane, DropCounter, InterfaceCounters, LineCounters, Traffic};
+pub use dataplane::{
+    Abilities, Counters, Dataplane, DropCounter, InterfaceCounters, LineCounters, Traffic,
+};
 pub use dataplane_model::*;
 pub use descriptors::Descriptors;
 pub use error::Error;

@@ -77,7 +77,7 @@ def test_an_upgrade_keeps_the_file_and_restarts_the_daemon_only_if_that_is_safe(
 
 
 def test_going_back_to_the_first_release_leaves_vtyshs_policies_as_it_wrote_them(machine):
-    first = (CHECKOUT / "agent/src/vtysh/format-1.json").read_text()
+    first = (CHECKOUT / "agent/tests/fixtures/vtysh-format-1.json").read_text()
     machine.path("/var/lib/srv6d").mkdir()
     files = [machine.path(f"/var/lib/srv6d/vtysh{it}.json") for it in ("", ".copy")]
     files[0].write_text(first)

@@ -5,8 +5,8 @@ use dataplane_shim::{
     Capabilities, Dataplane, FastPath, FastPathConfig, Host, Kernel, Via, VrfName,
 };
 
-use crate::config::{Config, DataplaneChoice, Policy, Steering};
-pub use crate::lock::NamespaceLock;
+use crate::model::config::{Config, DataplaneChoice, Policy, Steering};
+pub use crate::support::lock::NamespaceLock;
 
 /// `host` must have read the kernel once.
 pub fn start(
@@ -145,7 +145,7 @@ pub fn check_kernel(config: &Config, host: &Host) -> Result<(), String> {
 
 /// `srv6d clean`.
 pub fn clean(config: &Config) -> anyhow::Result<()> {
-    super::raise_descriptor_limit();
+    crate::support::descriptors::raise_limit();
     let mut builder = tokio::runtime::Builder::new_current_thread();
     let runtime = builder.enable_all().build()?;
     runtime.block_on(async {
@@ -154,7 +154,7 @@ pub fn clean(config: &Config) -> anyhow::Result<()> {
         host.changes().await;
         FastPath::remove_all(&host);
         Kernel::remove_all(&host)?;
-        crate::saved::remove(&config.startup.state_dir);
+        crate::core::saved::remove(&config.startup.state_dir);
         if let Some(frr) = &config.startup.frr {
             let (zebra, _events) = zapi::Client::spawn(frr.clone())?;
             if !zebra.leave().await {

@@ -4,8 +4,8 @@ use anyhow::Context;
 use tokio::task::block_in_place;
 
 use super::Handle;
-use crate::intent::{Edit, Intent, Object, Outcome, Refusal};
-use crate::metrics::Source;
+use crate::core::intent::{Edit, Intent, Object, Outcome, Refusal};
+use crate::support::timing::Source;
 
 impl Handle {
     /// Returns when the change is stored and the back end has it. It may fail with a [`Refusal`].

@@ -6,16 +6,16 @@ use anyhow::Context;
 use tokio::sync::{Mutex, mpsc, oneshot};
 
 use super::core::Core;
-use super::descriptors;
 use super::feed::Feed;
 use super::jobs::{Job, Jobs};
-use crate::bgp;
-use crate::coalesced::Coalesced;
-use crate::config::Config;
-use crate::intent::Intent;
-use crate::metrics::Source;
-use crate::paging::{self, RouteRange};
-use crate::report::{Neighbor, Origin, Route, Summary};
+use crate::core::intent::Intent;
+use crate::model::config::Config;
+use crate::model::paging::{self, RouteRange};
+use crate::model::report::{Neighbor, Origin, Route, Summary};
+use crate::sources::bgp;
+use crate::support::coalesced::Coalesced;
+use crate::support::descriptors;
+use crate::support::timing::Source;
 
 #[derive(Clone)]
 pub struct Handle {
@@ -25,11 +25,11 @@ pub struct Handle {
     summary: Arc<Coalesced<Arc<Summary>>>,
     problem: Arc<Coalesced<Option<String>>>,
     /// Held from the reading of a change until the core has applied it.
-    pub(super) intent: Arc<Mutex<Intent>>,
+    pub intent: Arc<Mutex<Intent>>,
 }
 
 impl Handle {
-    pub(super) fn new(bgp: bgp::Handle, intent: Intent, feed: Feed) -> (Self, Jobs) {
+    pub fn new(bgp: bgp::Handle, intent: Intent, feed: Feed) -> (Self, Jobs) {
         let (jobs, receiver) = Jobs::new();
         let intent = Arc::new(Mutex::new(intent));
         (

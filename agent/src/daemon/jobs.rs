@@ -6,8 +6,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::core::Core;
-use crate::config::Config;
-use crate::metrics::Source;
+use crate::model::config::Config;
+use crate::support::timing::Source;
 
 const BACKLOG: usize = 16;
 /// A pause shorter than this is saved up, so that quick queries never wait for a timer.

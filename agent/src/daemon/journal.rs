@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::report::Traffic;
-use crate::resolver::Resolver;
+use crate::core::resolver::Resolver;
+use crate::model::report::Traffic;
 
 /// The sentences that held last time.
 #[derive(Default)]

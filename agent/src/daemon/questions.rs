@@ -7,7 +7,7 @@ use anyhow::{Error, bail};
 use dataplane_shim::{InterfaceName, Trace, TraceFilter, TracedPacket};
 
 use super::Handle;
-use crate::lookup::{Lookup, Question};
+use crate::daemon::lookup::{Lookup, Question};
 
 const POLL: Duration = Duration::from_millis(50);
 /// Linux gives a neighbour up after three solicitations, a second apart.

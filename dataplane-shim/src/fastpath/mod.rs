@@ -40,8 +40,8 @@ use packet_engine::{DropCause, DropReason, Update};
 use crate::refusals::Refusals;
 use crate::wanted::{Touched, Wanted};
 use crate::{
-    Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, GroupId, Host,
-    HostEvent, InterfaceCounters, InterfaceName, RouteKey, Trace, TraceFilter, TracedPacket,
+    Abilities, Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, GroupId,
+    Host, HostEvent, InterfaceCounters, InterfaceName, RouteKey, Trace, TraceFilter, TracedPacket,
     Traffic, VrfName,
 };
 
@@ -204,6 +204,14 @@ impl FastPath {
 impl Dataplane for FastPath {
     fn name(&self) -> &'static str {
         "fastpath"
+    }
+
+    fn abilities(&self) -> Abilities {
+        Abilities {
+            outlives_the_process: false,
+            has_ports: true,
+            forwards_foreign_srv6: true,
+        }
     }
 
     fn observe(&mut self, host: &Host, events: &[HostEvent]) {

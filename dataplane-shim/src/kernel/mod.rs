@@ -38,8 +38,8 @@ use crate::netlink::{Connection, seg6, statistics};
 use crate::refusals::Refusals;
 use crate::wanted::{Touched, Wanted};
 use crate::{
-    Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, GroupId, Host,
-    HostEvent, RouteKey, SID_METRIC, VrfName,
+    Abilities, Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, GroupId,
+    Host, HostEvent, RouteKey, SID_METRIC, VrfName,
 };
 
 pub struct Kernel {
@@ -229,6 +229,13 @@ impl Kernel {
 impl Dataplane for Kernel {
     fn name(&self) -> &'static str {
         "kernel"
+    }
+
+    fn abilities(&self) -> Abilities {
+        Abilities {
+            outlives_the_process: true,
+            ..Abilities::default()
+        }
     }
 
     fn observe(&mut self, host: &Host, events: &[HostEvent]) {

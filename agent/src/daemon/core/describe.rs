@@ -3,9 +3,9 @@
 use dataplane_shim::RouteKey;
 
 use super::Core;
-use crate::paging::RouteRange;
-use crate::report::{self, Summary};
-use crate::routing::{self, Frr};
+use crate::model::paging::RouteRange;
+use crate::model::report::{self, Summary};
+use crate::sources::routing::{self, Frr};
 
 impl Core {
     pub fn zebra_status(&self) -> Option<zapi::Status> {

@@ -14,17 +14,18 @@ use ipnet::{IpNet, Ipv6Net};
 
 use self::pace::Pace;
 use super::adoption::Adoption;
+use super::backend;
 use super::backend::NamespaceLock;
 use super::feed::Feed;
 use super::journal::Journal;
-use super::{BATCH, backend};
-use crate::bgp;
-use crate::config::Config;
-use crate::metrics::{self, Source};
-use crate::resolver::{CircuitState, Numbering, Resolver};
-use crate::routing::{Frr, Routing, Sink};
-use crate::saved::{Saver, Uptime};
-use crate::state::{Functions, StateDir};
+use crate::core::resolver::{CircuitState, Numbering, Resolver};
+use crate::core::saved::{Saver, Uptime};
+use crate::model::config::Config;
+use crate::model::state::{Functions, StateDir};
+use crate::sources::bgp;
+use crate::sources::routing::{Frr, Routing, Sink};
+use crate::support::BATCH;
+use crate::support::timing::{self, Source};
 
 pub struct Core {
     path: PathBuf,
@@ -86,7 +87,7 @@ impl Core {
         restart::fill_in_times(&mut config, &*dataplane);
         let routing = Routing::start(&config, restart::default_time(&*dataplane))?;
         let (resolver, now) = (Resolver::new(config, saved), Uptime::now());
-        let earlier = crate::saved::load(&resolver.config().startup.state_dir, &now);
+        let earlier = crate::core::saved::load(&resolver.config().startup.state_dir, &now);
         let saver = Saver::new(&resolver, !restart::outlives_us(&*dataplane), &now);
         let mut core = Self {
             path,
@@ -111,7 +112,7 @@ impl Core {
             state,
             _namespace: namespace,
         };
-        if core.dataplane.name() == "fastpath" {
+        if core.dataplane.abilities().forwards_foreign_srv6 {
             let config = core.resolver.config();
             let fpm = earlier.contents.as_ref().map_or(&[][..], |it| &it.fpm);
             events.extend(core.routing.serve_fast_path(config, fpm, &mut core.host));
@@ -179,7 +180,7 @@ impl Core {
         }
         let is_late = self.started.elapsed() >= self.resolver.config().sweep_timeout;
         let has_all = self.routing.frr().is_none_or(Frr::is_caught_up);
-        if is_late || has_all && self.resolver.has_zebras_word() {
+        if is_late || has_all && self.resolver.is_zebra_synced() {
             self.is_filling = false;
             self.bgp.send(vec![bgp::Command::Filling(false)]);
         }
@@ -272,7 +273,7 @@ impl Core {
         }
         self.saver.flush();
         if changed {
-            metrics::time_update(source, began.elapsed());
+            timing::time_update(source, began.elapsed());
         }
     }
 
@@ -298,7 +299,7 @@ impl Core {
             .confirm(|sid| self.dataplane.sid_problem(&self.host, sid))
         {
             self.routing.declare(&self.resolver);
-            self.save_zebras_word();
+            self.save_zebra_state();
             self.journal.note(&self.resolver);
             self.feed.tell_news();
         }
@@ -320,7 +321,7 @@ impl Core {
         self.observe(&events);
         let ports = &config.startup.fastpath.interfaces;
         let relisted = *ports != self.resolver.config().startup.fastpath.interfaces;
-        if relisted && self.dataplane.name() == "fastpath" {
+        if relisted && self.dataplane.abilities().has_ports {
             let events = self.host.serve_fast_path(ports.clone());
             self.observe(&events);
             self.dataplane.set_interfaces(&self.host, ports);

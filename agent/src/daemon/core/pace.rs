@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::daemon::BATCH;
+use crate::support::BATCH;
 
 /// After a large batch of routes, the next one is likely to come within this time.
 const LULL: Duration = Duration::from_millis(20);

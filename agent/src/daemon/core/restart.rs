@@ -6,16 +6,16 @@ use bgp_srv6::Restart;
 use dataplane_shim::{Dataplane, Kernel};
 
 use super::Core;
-use crate::bgp;
-use crate::config::Config;
+use crate::core::saved::{Earlier, Uptime};
 use crate::daemon::adoption::Adoption;
-use crate::metrics::Source;
-use crate::routing::Frr;
-use crate::saved::{Earlier, Uptime};
+use crate::model::config::Config;
+use crate::sources::bgp;
+use crate::sources::routing::Frr;
+use crate::support::timing::Source;
 
 /// Whether the back end forwards while srv6d is down.
 pub fn outlives_us(dataplane: &dyn Dataplane) -> bool {
-    dataplane.name() == "kernel"
+    dataplane.abilities().outlives_the_process
 }
 
 /// How long zebra and BGP neighbours wait for srv6d, unless the configuration says. Traffic for a
@@ -121,7 +121,7 @@ impl Core {
     }
 
     /// For when locators or SIDs may have changed.
-    pub(super) fn save_zebras_word(&mut self) {
+    pub(super) fn save_zebra_state(&mut self) {
         let Some(frr) = self.routing.frr() else {
             return;
         };
