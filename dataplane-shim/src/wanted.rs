@@ -9,8 +9,8 @@ use prefix_trie::joint::JointPrefixMap;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
-    Change, Circuit, Domain, Edge, Edit, Group, GroupId, HmacKey, KeyId, Line, Route, RouteKey,
-    Sid, Via, VrfName,
+    Change, Circuit, Domain, Edge, Edit, Foreign, Group, GroupId, HmacKey, Host, KeyId, Line,
+    Route, RouteKey, Sid, Via, VrfName,
 };
 
 #[derive(Debug, Default)]
@@ -126,6 +126,18 @@ impl Wanted {
             }
             _ => return None,
         })
+    }
+
+    /// All SIDs that end the domain's own tunnels, others' too.
+    pub fn tunnel_ends(&self, host: &Host) -> BTreeSet<Ipv6Net> {
+        let others = self.edge.others_end_tunnels.then(|| host.foreign_sids());
+        let others = others.into_iter().flatten().filter(|sid| {
+            let found = || host.foreign(&Foreign::key_of(*sid));
+            !self.sids.contains_key(sid) && found().is_some_and(|it| it.may_end_tunnels())
+        });
+        others
+            .chain(self.edge.tunnel_ends.iter().copied())
+            .collect()
     }
 
     /// Whether a group's routes drop their packets while it has no usable path.

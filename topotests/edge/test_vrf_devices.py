@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from topotests.kernel_backend.bench import CORE2, CUST, Bench
+from topotests.kernel_backend.bench import CORE0, CORE1, CORE2, CUST, REMOTE, Bench
 from topotests.lib import Lab, wait_for
 
 from . import test_cases as cases
@@ -28,7 +28,18 @@ def bench(idle, request):
 IN_RED = f'{{ vrf = "red", to = "10.60.0.0/16", segments = ["{cases.FAR}"] }}, '
 
 
-class TestKernel(cases.AnyTable, cases.InVrf):
+class InGuest(cases.InVrf):
+    def test_someone_elses_sid_is_guarded_as_srv6ds_own_is(self, bench):
+        sid, action = "fc00:0:1:66::", "encap seg6local action End.DT6 table main dev core1"
+        nested = cases.wrapped(cases.for_ipv4_sid(REMOTE), sid)
+        with cases.with_ip(bench, "route", f"{sid} {action}"):
+            bench.srv6d.expect("sids", [{"sid": sid, "nested": False}])
+            cases.assert_dropped(bench, CORE0, nested, "external")
+            with cases.edited(bench, cases.NO_EDGE):
+                cases.assert_leaves(bench, CORE0, nested, CORE1)
+
+
+class TestKernel(cases.AnyTable, InGuest):
     DATAPLANE = "kernel"
 
     def test_nft_loads_its_own_listing_of_the_guard(self, bench):
@@ -42,7 +53,7 @@ class TestKernel(cases.AnyTable, cases.InVrf):
             cases.assert_nft_loads(bench, "ip6 srv6d")
 
 
-class TestFastPath(cases.InVrf):
+class TestFastPath(InGuest):
     DATAPLANE = "fastpath"
 
     def test_an_external_port_that_is_not_listed_is_guarded_too(self, bench):

@@ -21,13 +21,13 @@ pub struct Question {
 pub struct Lookup {
     #[serde(flatten)]
     pub question: Question,
-    pub winner: Option<Candidate>,
+    pub winner: Option<MatchingRoute>,
     /// In the order of the lookup.
-    pub passed_over: Vec<Candidate>,
+    pub passed_over: Vec<MatchingRoute>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Candidate {
+pub struct MatchingRoute {
     pub to: IpNet,
     pub from: Option<Ipv6Net>,
     pub origin: String,
@@ -51,7 +51,7 @@ impl Question {
         };
         let all = dataplane.lookup(host, vrf, source, self.destination);
         let (mut winners, passed_over): (Vec<_>, _) =
-            (all.into_iter().map(Candidate::from)).partition(|route| route.reason.is_none());
+            (all.into_iter().map(MatchingRoute::from)).partition(|route| route.reason.is_none());
         Ok(Lookup {
             question: self,
             winner: winners.pop(),
@@ -60,7 +60,7 @@ impl Question {
     }
 }
 
-impl From<dataplane_shim::Candidate> for Candidate {
+impl From<dataplane_shim::Candidate> for MatchingRoute {
     fn from(candidate: dataplane_shim::Candidate) -> Self {
         let (origin, paths) = match candidate.target {
             CandidateTarget::Sid(sid) => ("sid", vec![sid.behavior.name().to_owned()]),

@@ -100,4 +100,6 @@ pub struct Edge {
     /// What a service SID uncovers in the default VRF comes from outside. These SIDs also end the
     /// domain's own tunnels: those whose inner source is in `sid_sources`, or without them in a block.
     pub tunnel_ends: BTreeSet<Ipv6Net>,
+    /// So do those that others have made, FRR above all, unless BGP advertises them.
+    pub others_end_tunnels: bool,
 }

@@ -115,6 +115,14 @@ impl Behavior {
         )
     }
 
+    /// Whether it is a service that could take a packet for another SID out of its tunnel.
+    pub fn uncovers_global_ipv6(&self) -> bool {
+        matches!(
+            self,
+            Self::EndDt6 { .. } | Self::EndDt46 { .. } | Self::EndDx6(_)
+        ) && self.vrf().is_some_and(VrfName::is_default)
+    }
+
     pub const fn adjacency(&self) -> Option<&Adjacency> {
         match self {
             Self::EndX(to) | Self::EndDx4(to) | Self::EndDx6(to) => Some(to),

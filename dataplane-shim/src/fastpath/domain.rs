@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 
+use ipnet::Ipv6Net;
 use packet_engine::{Domain, Key, Setting, Update};
 
 use super::FastPath;
@@ -27,6 +28,7 @@ pub(super) struct Edge {
     routed: BTreeSet<RouteId>,
     /// What the engine has been told of.
     shared: BTreeMap<Ipv6Addr, packet_engine::SharedAddress>,
+    tunnel_ends: BTreeSet<Ipv6Net>,
 }
 
 impl Edge {
@@ -92,13 +94,18 @@ impl FastPath {
             .unwrap_or_default()
     }
 
-    pub(super) fn describe_edge(&mut self) {
-        let edge = &self.wanted.edge;
-        let sources = edge.sid_sources.as_ref();
+    pub(super) fn describe_sid_sources(&mut self) {
+        let sources = self.wanted.edge.sid_sources.as_ref();
         let sources = sources.map(|all| all.iter().copied().collect());
         self.tables.set(Setting::SidSources(sources));
-        let ends = edge.tunnel_ends.iter().copied().collect();
-        self.tables.set(Setting::TunnelEnds(ends));
+    }
+
+    pub(super) fn describe_tunnel_ends(&mut self, host: &Host) {
+        let all = self.wanted.tunnel_ends(host);
+        if all != self.edge.tunnel_ends {
+            (self.tables).set(Setting::TunnelEnds(all.iter().copied().collect()));
+            self.edge.tunnel_ends = all;
+        }
     }
 
     /// Tells the engine which of the host's addresses are a SID's too, and returns them.

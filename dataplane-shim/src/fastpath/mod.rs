@@ -173,7 +173,10 @@ impl FastPath {
         if std::mem::take(&mut self.attachments.due) {
             self.reconcile_attachments(host);
         }
-        let shared = std::mem::take(&mut self.edge.due).then(|| self.share_addresses(host));
+        let shared = std::mem::take(&mut self.edge.due).then(|| {
+            self.describe_tunnel_ends(host);
+            self.share_addresses(host)
+        });
         self.tables.flush();
         self.filters.close_unused(&self.pool);
         if let Some(shared) = shared {
@@ -284,7 +287,7 @@ impl Dataplane for FastPath {
             };
             match touched {
                 Touched::Edge => {
-                    self.describe_edge();
+                    self.describe_sid_sources();
                     self.edge.due = true;
                 }
                 Touched::Source | Touched::Domain => {

@@ -8,9 +8,7 @@ use prefix_trie::PrefixSet;
 
 use crate::host::{NamespaceId, RouteKind};
 use crate::wanted::Wanted;
-use crate::{
-    Behavior, Foreign, Host, HostRoute, InterfaceName, Route, RouteKey, Sid, Via, VrfName,
-};
+use crate::{Foreign, Host, HostRoute, InterfaceName, Route, RouteKey, Sid, Via, VrfName};
 
 /// An address of the host that is also the first address of a SID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -134,7 +132,7 @@ impl Sight<'_> {
         let own = policies.entry(host.own().id()).or_default();
         own.sids = sids;
         own.sid_sources = wanted.edge.sid_sources.clone();
-        own.tunnel_ends = wanted.edge.tunnel_ends.clone();
+        own.tunnel_ends = wanted.tunnel_ends(host);
         own.addresses = addresses(host).collect();
         own.vrf_links = self.vrf_links();
         let mut services = BTreeSet::new();
@@ -195,14 +193,12 @@ impl Sight<'_> {
     }
 
     fn is_global_service(&self, sid: &Sid, external: &BTreeSet<String>) -> bool {
-        match &sid.behavior {
-            Behavior::EndDt6 { vrf } | Behavior::EndDt46 { vrf } => vrf.is_default(),
-            Behavior::EndDx6(to) if to.vrf().is_default() => {
-                let link = self.host.adjacency_link(to);
-                !link.is_ok_and(|(_, ifindex)| self.is_among(external, ifindex))
-            }
-            _ => false,
-        }
+        let link = sid
+            .behavior
+            .adjacency()
+            .map(|to| self.host.adjacency_link(to));
+        let leads_out = matches!(link, Some(Ok((_, ifindex))) if self.is_among(external, ifindex));
+        sid.behavior.uncovers_global_ipv6() && !leads_out
     }
 
     fn exits_of_own(&self, vrf: &VrfName, route: &Route) -> Links {

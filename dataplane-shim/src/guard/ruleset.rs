@@ -45,12 +45,12 @@ impl Match {
         self
     }
 
-    fn is_in(mut self, set: Name) -> Self {
+    fn inside(mut self, set: Name) -> Self {
         self.sets.push((set, true));
         self.and(|rule| rule.in_set(set.as_str()))
     }
 
-    fn is_not_in(mut self, set: Name) -> Self {
+    fn outside(mut self, set: Name) -> Self {
         self.sets.push((set, false));
         self.and(|rule| rule.not_in_set(set.as_str()))
     }
@@ -118,14 +118,14 @@ impl From<&Policy> for Ruleset {
         compiler.close_the_edge();
         if policy.sid_sources.is_some() || !policy.services.is_empty() || !policy.shared.is_empty()
         {
-            compiler.add(GUARD, any().link().is_in(Name::VrfLinks).and(Rule::accept));
+            compiler.add(GUARD, any().link().inside(Name::VrfLinks).and(Rule::accept));
         }
         compiler.divert_shared_addresses();
         compiler.check_sources();
         compiler.check_what_services_uncover();
         if let Some((device, _)) = &policy.host_only {
             let rule = Match::from(named(libc::NFT_META_OIFNAME, device));
-            let rule = rule.destination(OUTER).is_in(Name::HostOnly);
+            let rule = rule.destination(OUTER).inside(Name::HostOnly);
             compiler.add(FORWARD, rule.drop(UNLISTED));
         }
         let Compiler {
@@ -162,9 +162,9 @@ impl Compiler<'_> {
 
     fn leave_shared_addresses_to_the_engine(&mut self) {
         let to = |set| {
-            (any().destination(OUTER).is_in(set))
+            (any().destination(OUTER).inside(set))
                 .link()
-                .is_in(Name::Ports)
+                .inside(Name::Ports)
         };
         for copy in for_the_sid(to, true) {
             self.add(GUARD, copy.and(Rule::drop));
@@ -179,20 +179,20 @@ impl Compiler<'_> {
             let rule = rule.and(|rule| rule.within(IpAddr::V6(source).into()));
             self.add(GUARD, rule.drop(SPOOFED));
         }
-        let outside = any().link().is_in(Name::External);
-        let inwards = outside.clone().destination(OUTER).is_in(Name::Protected);
+        let external = any().link().inside(Name::External);
+        let inwards = external.clone().destination(OUTER).inside(Name::Protected);
         self.add(GUARD, inwards.drop(EXTERNAL));
         // With `seg6_enabled`, each of the host's addresses is an End, whose next segment passes no
         // prerouting hook. Any routing header counts, since a spent one may have an SRH behind it.
-        let routed = outside.and(|rule| rule.has_extension(libc::IPPROTO_ROUTING));
+        let routed = external.and(|rule| rule.has_extension(libc::IPPROTO_ROUTING));
         self.add(HOST, routed.drop(EXTERNAL));
 
-        let mut covered = (any().link().is_in(Name::Customers))
+        let mut covered = (any().link().inside(Name::Customers))
             .destination(OUTER)
-            .is_in(Name::Blocks);
+            .inside(Name::Blocks);
         if self.policy.customers.values().any(|own| !own.is_empty()) {
             let key = |rule: Rule| rule.second_payload(OUTER, DESTINATION_AT, 16);
-            covered = covered.link().and(key).is_not_in(Name::OwnRoutes);
+            covered = covered.link().and(key).outside(Name::OwnRoutes);
         }
         self.add(GUARD, covered.drop(EXTERNAL));
     }
@@ -201,7 +201,7 @@ impl Compiler<'_> {
     /// depend on the address, and leaves no trace of it.
     fn divert_shared_addresses(&mut self) {
         if self.policy.ports.is_some() {
-            for unlisted in for_the_sid(|set| any().destination(OUTER).is_in(set), true) {
+            for unlisted in for_the_sid(|set| any().destination(OUTER).inside(set), true) {
                 self.add(GUARD, unlisted.drop(UNLISTED));
             }
             return;
@@ -219,11 +219,11 @@ impl Compiler<'_> {
     /// The second step.
     fn check_sources(&mut self) {
         if self.policy.sid_sources.is_some() {
-            let stranger = any().source(OUTER).is_not_in(Name::Inside);
+            let stranger = any().source(OUTER).outside(Name::Inside);
             let rule = stranger
                 .destination(OUTER)
-                .is_in(Name::Sids)
-                .is_not_in(Name::Addresses);
+                .inside(Name::Sids)
+                .outside(Name::Addresses);
             self.add(GUARD, rule.drop(SID_SOURCE));
         }
     }
@@ -234,24 +234,22 @@ impl Compiler<'_> {
             return;
         }
         let ends_at = |set| {
-            let direct = any().destination(OUTER).is_in(set);
-            let after_another = any().last_segment().is_in(set);
-            [direct, after_another.destination(OUTER).is_in(Name::Sids)]
+            let direct = any().destination(OUTER).inside(set);
+            let after_another = any().last_segment().inside(set);
+            [direct, after_another.destination(OUTER).inside(Name::Sids)]
         };
         for tunnel in ends_at(Name::Services) {
             let tunnel = tunnel.carries(libc::IPPROTO_IPV6);
             self.add(GUARD, tunnel.and(|rule| rule.goto(UNCOVERED)));
         }
         for tunnel in ends_at(Name::TunnelEnds) {
-            let nested = tunnel.source(INNER).is_in(Name::InnerInside);
+            let nested = tunnel.source(INNER).inside(Name::InnerInside);
             self.add(UNCOVERED, nested.and(Rule::accept));
         }
-        let to = |set| any().destination(INNER).is_in(set);
+        let to = |set| any().destination(INNER).inside(set);
         self.add(
             UNCOVERED,
-            to(Name::InnerProtected)
-                .is_not_in(Name::Exits)
-                .drop(EXTERNAL),
+            to(Name::InnerProtected).outside(Name::Exits).drop(EXTERNAL),
         );
         self.add(UNCOVERED, to(Name::UnderExits).drop(EXTERNAL));
         // As for an external link; but here the chain cannot be followed to a routing header.

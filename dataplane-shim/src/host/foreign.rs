@@ -29,6 +29,12 @@ pub struct Foreign {
 }
 
 impl Foreign {
+    /// Whether it is a SID that [`Edge::others_end_tunnels`](crate::Edge::others_end_tunnels) is about.
+    pub fn may_end_tunnels(&self) -> bool {
+        let sid = self.sid.as_ref();
+        self.protocol != Some("bgp") && sid.is_some_and(|it| it.behavior.uncovers_global_ipv6())
+    }
+
     /// The key of the route that a SID is.
     pub fn key_of(sid: Ipv6Net) -> RouteKey {
         RouteKey {

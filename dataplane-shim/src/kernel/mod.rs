@@ -262,6 +262,10 @@ impl Dataplane for Kernel {
                     };
                     self.settings.due |=
                         Policy::depends_on(&self.edge.watched, &self.wanted, &plain);
+                    self.settings.due |= vrf.is_default()
+                        && host
+                            .route(vrf, prefix)
+                            .is_some_and(|it| it.endpoint().is_some());
                     self.follow_gateways(host, &plain);
                     if self.shielded.contains(&plain) {
                         self.revive(&plain);

@@ -7,7 +7,7 @@ use dataplane_shim::VrfName;
 
 use super::Socket;
 use super::table::{self, or_dash};
-use crate::daemon::lookup::{Candidate, Lookup};
+use crate::daemon::lookup::{Lookup, MatchingRoute};
 use crate::servers::api::client::plain;
 use crate::servers::api::convert::from_message;
 use crate::servers::api::pb;
@@ -81,7 +81,7 @@ fn write(out: &mut dyn Write, lookup: &Lookup) -> io::Result<()> {
     table::write_with_header(out, ["PREFIX", "ORIGIN", "METRIC", "PATH", "OUTCOME"], rows)
 }
 
-fn prefixes(route: &Candidate) -> String {
+fn prefixes(route: &MatchingRoute) -> String {
     let from = route.from.map(|from| format!(" from {from}"));
     format!("{}{}", route.to, from.unwrap_or_default())
 }

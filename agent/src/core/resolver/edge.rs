@@ -25,12 +25,14 @@ impl Resolver {
         let has_edge = security.has_edge();
         let ends_tunnels = |sid: &&LocalSid| {
             let is_service = || has_edge || sid.address.is_some_and(|it| advertised.contains(&it));
-            sid.config.uncovers_global_ipv6() && sid.config.nested.unwrap_or_else(|| !is_service())
+            sid.config.behavior.uncovers_global_ipv6()
+                && sid.config.nested.unwrap_or_else(|| !is_service())
         };
         let ends = self.sids.all().iter().filter(ends_tunnels);
         let mut edge = Edge::default();
         edge.sid_sources = security.sid_sources.clone();
         edge.tunnel_ends = ends.flat_map(LocalSid::prefixes).collect();
+        edge.others_end_tunnels = !has_edge;
         edge
     }
 

@@ -78,6 +78,7 @@ impl Core {
             &self.host,
             self.dataplane(),
             &counters,
+            self.resolver.config().security.has_edge(),
         ));
         let (source_address, source_origin) = self.resolver.source().unzip();
         let sid_sources = self.resolver.config().security.sid_sources.as_ref();

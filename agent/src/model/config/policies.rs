@@ -38,11 +38,11 @@ pub struct Policy {
     pub fallback: bool,
     pub binding_sid: Option<SidConfig>,
     /// The most preferred first.
-    pub candidates: Vec<Candidate>,
+    pub candidates: Vec<CandidatePath>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Candidate {
+pub struct CandidatePath {
     pub name: Option<String>,
     pub preference: u32,
     pub lists: Vec<(SegmentList, NonZeroU16)>,
@@ -151,7 +151,7 @@ pub fn read(
     })
 }
 
-fn read_candidates(policy: &Table) -> Vec<Candidate> {
+fn read_candidates(policy: &Table) -> Vec<CandidatePath> {
     if policy.is_empty("candidate") {
         policy.reject("candidate", "[[policy]] needs a [[policy.candidate]]");
     }
@@ -177,7 +177,7 @@ fn read_candidates(policy: &Table) -> Vec<Candidate> {
             Some((segments, weight))
         });
         lists.extend(read_segments(table).map(|only| (only, NonZeroU16::MIN)));
-        Some(Candidate {
+        Some(CandidatePath {
             name: table.get("name"),
             preference,
             lists,

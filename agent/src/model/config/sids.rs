@@ -55,13 +55,6 @@ impl SidConfig {
         self.address.is_none() && self.behavior == Behavior::End && flavor == Some(CsidFlavor::Next)
     }
 
-    /// Whether it is a service SID that could take a packet for another SID out of its tunnel.
-    pub fn uncovers_global_ipv6(&self) -> bool {
-        use Behavior::{EndDt6, EndDt46, EndDx6};
-        matches!(self.behavior, EndDt6 { .. } | EndDt46 { .. } | EndDx6(_))
-            && self.behavior.vrf().is_some_and(|vrf| vrf.is_default())
-    }
-
     pub fn flavor_names(&self) -> impl Iterator<Item = &'static str> {
         (self.flavors.names()).chain(self.compression.map(|it| it.flavor.name()))
     }
@@ -117,7 +110,7 @@ pub fn read(
             policy,
             nested,
         };
-        if sid.nested.is_some() && !sid.uncovers_global_ipv6() {
+        if sid.nested.is_some() && !sid.behavior.uncovers_global_ipv6() {
             let why = "`nested` is for End.DT6, End.DT46 and End.DX6 in the default VRF";
             table.reject("nested", why);
         }

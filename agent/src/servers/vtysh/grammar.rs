@@ -7,7 +7,7 @@ use std::net::Ipv6Addr;
 
 use ipnet::IpNet;
 
-use super::typed::{Candidate, Edit, Key};
+use super::typed::{Edit, Key, TypedCandidate};
 
 const SEGMENT: &str = "`index N nai prefix SID/128 algorithm 0`";
 
@@ -204,7 +204,7 @@ fn in_policy(key: Key, words: &[&str]) -> Option<Command> {
         Command::Edit(Edit::Name(key, None))
     } else if let Some([preference, name, list]) = fits(words, EXPLICIT) {
         let (name, list) = (name.to_owned(), list.to_owned());
-        let candidate = Some(Candidate { name, list });
+        let candidate = Some(TypedCandidate { name, list });
         Command::Edit(Edit::Candidate(key, preference.parse().ok()?, candidate))
     } else if let Some([preference]) = fits(words, "no candidate-path preference _ ...") {
         Command::Edit(Edit::Candidate(key, preference.parse().ok()?, None))

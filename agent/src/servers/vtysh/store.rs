@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use serde::{Deserialize, Serialize};
 
-use super::typed::{Candidate, Edit, Key, Typed};
+use super::typed::{Edit, Key, Typed, TypedCandidate};
 use crate::support::store::{Document, FORMAT};
 
 #[derive(Serialize, Deserialize)]
@@ -34,7 +34,7 @@ struct StoredCandidate {
 }
 
 pub(super) fn contents(typed: &Typed) -> impl Serialize {
-    let candidate = |(preference, Candidate { name, list })| {
+    let candidate = |(preference, TypedCandidate { name, list })| {
         let segment_list = list;
         (preference, StoredCandidate { name, segment_list })
     };
@@ -80,7 +80,7 @@ fn retype(contents: Contents) -> Result<Typed, String> {
         apply(Edit::Name(key, policy.name))?;
         for (preference, stored) in policy.candidate_paths {
             let (name, list) = (stored.name, stored.segment_list);
-            let candidate = Some(Candidate { name, list });
+            let candidate = Some(TypedCandidate { name, list });
             apply(Edit::Candidate(key, preference, candidate))?;
         }
     }

@@ -47,7 +47,7 @@ impl fmt::Display for Key {
 pub struct Policy {
     pub name: Option<String>,
     /// By preference.
-    pub candidates: BTreeMap<u32, Candidate>,
+    pub candidates: BTreeMap<u32, TypedCandidate>,
 }
 
 impl Policy {
@@ -57,7 +57,7 @@ impl Policy {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Candidate {
+pub struct TypedCandidate {
     pub name: String,
     /// It need not exist yet.
     pub list: String,
@@ -72,7 +72,7 @@ pub enum Edit {
     AddPolicy(Key),
     RemovePolicy(Key),
     Name(Key, Option<String>),
-    Candidate(Key, u32, Option<Candidate>),
+    Candidate(Key, u32, Option<TypedCandidate>),
     RemoveAll,
 }
 
@@ -137,14 +137,14 @@ impl Typed {
     }
 
     /// In the order of travel. `None` while the list is missing or empty.
-    pub fn segments(&self, candidate: &Candidate) -> Option<Vec<Ipv6Addr>> {
+    pub fn segments(&self, candidate: &TypedCandidate) -> Option<Vec<Ipv6Addr>> {
         let list = self.lists.get(&candidate.list)?;
         (!list.is_empty()).then(|| list.values().copied().collect())
     }
 
     /// Each policy that can carry traffic, with the keys of a `[[policy]]`.
     pub fn complete_policies(&self) -> Vec<serde_json::Value> {
-        let candidate = |(preference, candidate): (&u32, &Candidate)| {
+        let candidate = |(preference, candidate): (&u32, &TypedCandidate)| {
             Some(serde_json::json!({
                 "name": candidate.name,
                 "preference": preference,

@@ -1,9 +1,12 @@
 //! The task on real loopback sockets. The labs set it against FRR.
 
-use std::net::SocketAddr;
+use std::collections::BTreeMap;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use bgp_srv6::{Behavior, ServiceSid, SidStructure};
+use bgp_srv6::{Behavior, LineConfig, Origination, ServiceSid, SidStructure, VrfConfig};
+use dataplane_shim::VrfName;
+use ipnet::IpNet;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 

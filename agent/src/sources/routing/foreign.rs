@@ -16,6 +16,7 @@ pub fn foreign_sids(
     host: &Host,
     dataplane: &dyn Dataplane,
     counters: &Counters,
+    has_edge: bool,
 ) -> Vec<report::Sid> {
     let rows = host.foreign_sids().into_iter().filter_map(|prefix| {
         let key = Foreign::key_of(prefix);
@@ -23,8 +24,10 @@ pub fn foreign_sids(
         let problem = dataplane.foreign_problem(host, &key);
         let traffic = counters.sids.get(&prefix).filter(|_| problem.is_none());
         let traffic = traffic.copied().unwrap_or_default().into();
+        let nested = !has_edge && found.may_end_tunnels();
         let sid = found.sid.unwrap_or(Behavior::End.into());
         Some(report::Sid {
+            nested,
             behavior: found.behavior?.to_owned(),
             protocol: found.protocol.map(str::to_owned),
             ..report::Sid::new(prefix, &sid, origin(found.protocol), problem, traffic)

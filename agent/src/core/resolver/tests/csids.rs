@@ -99,6 +99,7 @@ fn a_back_end_that_adopts_is_told_nothing_before_zebra_has_spoken() {
     resolver.stop_awaiting_zebra();
     let changes = resolver.resolve(|_| Ok(()));
     let [
+        Edit::SetEdge(_),
         Edit::Change(Change::SetSource(source)),
         Edit::Change(Change::SetDomain(domain)),
         Edit::Change(Change::SetSid(..)),
