@@ -93,26 +93,6 @@ def test_each_action_and_flavour(bench, shown, sid, packet, result):
     assert frame == result
 
 
-def pin_program(path, verdict):
-    """Loads `return verdict` as an lwt_seg6local program, by bpf(2)."""
-    sys_bpf, prog_load, obj_pin, lwt_seg6local = 321, 5, 6, 19
-
-    def bpf(command, layout, *fields):
-        attributes = struct.pack(layout, *fields)
-        result = ctypes.CDLL(None, use_errno=True).syscall(
-            sys_bpf, command, attributes, len(attributes)
-        )
-        assert result >= 0, os.strerror(ctypes.get_errno())
-        return result
-
-    code = struct.pack("=BxxxiB7x", 0xB7, verdict, 0x95)
-    buffers = [ctypes.create_string_buffer(it) for it in (code, b"Apache-2.0", bytes(path))]
-    at_code, at_licence, at_path = map(ctypes.addressof, buffers)
-    program = bpf(prog_load, "=IIQQ", lwt_seg6local, 2, at_code, at_licence)
-    bpf(obj_pin, "=QI", at_path, program)
-    os.close(program)
-
-
 def test_end_bpf_runs_the_pinned_program(bench):
     passing, dropping = "fc00:0:1:f0::", "fc00:0:1:f2::"
     bench.router.run("mount --mkdir -t bpf bpf /run/bpf")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from topotests.kernel_backend.test_sids import pin_program
+from topotests.kernel_backend.programs import pin_program
 from topotests.lib import Lab, Machine, binary, wait_for
 from topotests.lib.paths import CHECKOUT
 from topotests.packages.topology import CONFIG, UNIT
