@@ -5,9 +5,9 @@ import sys
 import textwrap
 import time
 
-from topotests.l3vpn import topology
-from topotests.l3vpn.topology import EAST, SITES, WEST
 from topotests.lib import Lab, Node, binary, traffic, tshark
+from topotests.lib._shared.l3vpn import topology
+from topotests.lib._shared.l3vpn.topology import EAST, SITES, WEST
 
 TRANSFER_MEBIBYTES = 64
 

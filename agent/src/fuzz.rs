@@ -63,8 +63,11 @@ pub fn configuration_seeds() -> Vec<Vec<u8>> {
             .flatten()
             .map(|it| it.unwrap().path())
     };
-    let labs = within(concat!(env!("CARGO_MANIFEST_DIR"), "/../topotests").into());
-    let files = labs.flat_map(within).map(|node| node.join("srv6d.toml"));
+    let areas = within(concat!(env!("CARGO_MANIFEST_DIR"), "/../topotests").into());
+    let nodes = areas.flat_map(within).flat_map(within);
+    // The networks that labs share lie one folder deeper.
+    let nodes = nodes.flat_map(|node| within(node.clone()).chain([node]));
+    let files = nodes.map(|node| node.join("srv6d.toml"));
     let mut seeds = Vec::from_iter(files.filter_map(|file| fs::read(file).ok()));
     seeds.retain(|seed| configuration(seed));
     seeds.sort();

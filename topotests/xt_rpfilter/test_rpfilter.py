@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from topotests.kernel_backend import frames as f
-from topotests.kernel_backend.bench import CORE0, CORE1, CORE2, Bench, probe
 from topotests.lib import Lab, wait_for
+from topotests.lib._shared import frames as f
+from topotests.lib._shared.bench import CORE0, CORE1, CORE2, Bench, probe
 
 pytestmark = pytest.mark.seg6
 

@@ -1,5 +1,5 @@
 //! Every behaviour with every flavour, on header chains that no headend would send. What sound
-//! packets become is checked against the RFCs in topotests/behaviors.
+//! packets become is checked against the RFCs in topotests/dataplane/behaviors.
 
 use std::net::Ipv6Addr;
 use std::num::NonZeroU16;

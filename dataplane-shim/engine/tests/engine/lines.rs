@@ -1,4 +1,4 @@
-//! Circuits, with frames that no lab's host would send. Sound ones are in topotests/l2vpn.
+//! Circuits, with frames that no lab's host would send. Sound ones are in topotests/services/l2vpn.
 
 use dataplane_model::{Flavors, Vlans};
 use packet_engine::{

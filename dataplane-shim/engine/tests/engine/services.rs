@@ -1,5 +1,5 @@
 //! End.AN.NF with a netfilter that answers late, twice or never, and the services on any input.
-//! The real netfilter and real appliances are in topotests/service_chain.
+//! The real netfilter and real appliances are in topotests/services/service_chain.
 
 use dataplane_model::{ApplianceAddress, Flavors, InnerType, Vlans};
 use packet_engine::{

@@ -1,0 +1,1 @@
+"""What the fast path does to packets."""

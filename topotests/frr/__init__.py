@@ -1,0 +1,1 @@
+"""srv6d beside FRR's daemons."""

@@ -1,0 +1,1 @@
+"""The kernel back end, and the fast path against Linux."""

@@ -1,0 +1,1 @@
+"""Commands, the API, monitoring, packages and the manual."""

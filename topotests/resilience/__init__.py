@@ -1,0 +1,1 @@
+"""Failures, overload and bad input."""

@@ -1,0 +1,1 @@
+"""VPNs, lines, policies and service chains."""
