@@ -53,8 +53,8 @@ test-packages: setup-test programs
 PYTEST = $(BESIDE) scripts/lab-python -m pytest --numprocesses $(LAB_JOBS) --dist loadfile
 
 # ARGS goes to pytest: make test-labs ARGS='topotests/services/l3vpn -k traceroute'
-LABS := $(or $(filter topotests/%,$(ARGS)),topotests/operations/packages)
-test-labs: setup-test programs $(if $(filter topotests/operations/packages% topotests/operations/manual%,$(LABS)),test-packages)
+LABS := $(or $(filter topotests/%,$(ARGS)),topotests/operations)
+test-labs: setup-test programs $(if $(filter topotests/operations%,$(LABS)),test-packages)
 	$(PYTEST) -m 'not seg6$(if $(ARGS),, and not thorough)' $(ARGS)
 
 # The labs again with the older FRR release, and the long run of faults.
@@ -62,9 +62,8 @@ test-thorough: setup-test programs
 	$(PYTEST) -m 'thorough and not seg6' $(ARGS)
 
 # The labs of the fast path's packet I/O, again with AF_XDP. ARGS may name any others.
-XDP_LABS := topotests/dataplane/forwarding topotests/dataplane/behaviors/test_traffic.py topotests/services/policies \
-	topotests/dataplane/edge/test_fastpath.py \
-	topotests/services/l3vpn/test_traffic.py topotests/dataplane/static_vpn/test_static_vpn.py -k 'not frr8'
+XDP_LABS := $(addprefix topotests/dataplane/,forwarding behaviors/test_traffic.py edge static_vpn/test_static_vpn.py) \
+	$(addprefix topotests/services/,policies l3vpn/test_traffic.py) -k 'not frr8'
 test-xdp: setup-test programs
 	SRV6D_IO=af-xdp $(PYTEST) -m 'not seg6' $(or $(ARGS),$(XDP_LABS))
 

@@ -1,3 +1,3 @@
 import pytest
 
-pytest.register_assert_rewrite("topotests.service_chain.topology")
+pytest.register_assert_rewrite("topotests.services.service_chain.topology")
