@@ -273,13 +273,16 @@ def test_odd_names_stay_names_in_vtysh_and_in_the_saved_configuration(pe1):
 
 def test_with_a_file_for_each_daemon_srv6d_says_where_its_part_is(pe1):
     settings = pe1.etc / "vtysh.conf"
-    integrated = settings.read_text()
+    integrated, files = settings.read_text(), set(pe1.etc.iterdir())
     settings.write_text(f"no {integrated}")
     try:
         pe1.configure(BY_NORTH)
         assert f"srv6d keeps its SR policies in {STORE}" in pe1.frr.vtysh("write memory")
     finally:
         settings.write_text(integrated)
+        # A daemon that starts later would read its own file.
+        for written in set(pe1.etc.iterdir()) - files:
+            written.unlink()
     assert json.loads(pe1.node.path(STORE).read_text())["policies"][0]["name"] == "gold"
 
 

@@ -1,6 +1,6 @@
 # For `promtool test rules`. Each alert must be quiet at first, then fire for the instance "bad",
 # and never for "good". The samples are a minute apart.
-rule_files: [../../packaging/alerts.yml]
+rule_files: [../../../packaging/alerts.yml]
 
 tests:
   - interval: 1m

@@ -67,8 +67,7 @@ def test_nftables_has_the_interface_only_as_a_value(r1):
     assert names
     assert [name for name in names if not re.fullmatch(r"[\w-]+", name)] == []
     assert f'hook ingress device "{LINK}"' in rules
-    # nft marks an asterisk that is no wildcard.
-    assert f'iifname "{LINK[:-1]}\\*"' in rules
+    assert f'elements = {{ "{LINK}" }}' in rules
 
 
 def test_json_has_them_as_they_are_and_no_text_steers_a_terminal(r1):
