@@ -105,5 +105,6 @@ macro_rules! causes {
 
 causes! {
     SidSource External "sid-source" "A packet for a SID came from an address that is not in sid-sources",
+    Ipv6Disabled Prohibited "ipv6-disabled" "An IPv6 packet came by an interface that has disable_ipv6 set",
     PolicyDown NoPath "policy-down" "The route's policy is down, and allows no fallback",
 }

@@ -198,6 +198,9 @@ impl<S: Sink> Batch<'_, S> {
         let Some(ingress) = self.tables.port(port) else {
             return self.count_drop(DropReason::NoVrf);
         };
+        if ingress.ipv6_disabled && family == Family::V6 {
+            return self.count_cause(DropCause::Ipv6Disabled);
+        }
         let ingress = &ingress.settings;
         self.silent = false;
         if offload == Offload::NONE {

@@ -168,6 +168,8 @@ pub enum Update {
 pub enum Setting {
     /// A port's MTU for IPv6, where that is below the link's. It goes with the port.
     PortMtu6(PortId, Option<u32>),
+    /// Whether a port takes no IPv6, other than in its circuits. It goes with the port.
+    Ipv6Disabled(PortId, bool),
     /// The only sources that may send to a SID. With `None`, any may.
     SidSources(Option<PrefixSet>),
     /// The service SIDs of the default VRF that also end the domain's own tunnels.
@@ -231,6 +233,7 @@ pub(crate) struct PortTable {
     pub settings: Port,
     pub neighbors: Neighbors,
     mtu6: Option<u32>,
+    pub ipv6_disabled: bool,
 }
 
 impl PortTable {
@@ -300,6 +303,11 @@ impl Tables {
                     port.mtu6 = mtu;
                 }
             }
+            Setting::Ipv6Disabled(id, disabled) => {
+                if let Some(port) = self.ports.slot(id.0) {
+                    port.ipv6_disabled = disabled;
+                }
+            }
             Setting::SidSources(sources) => self.sid_sources = sources,
             Setting::TunnelEnds(sids) => self.tunnel_ends = sids,
             Setting::PolicyDown(slot, true) => drop(self.policies_down.insert(slot)),
@@ -325,12 +333,15 @@ impl Tables {
             }
             Update::Port(id, settings) => {
                 let slot = self.ports.slot(id.0);
-                let old = slot.take().map(|old| (old.neighbors, old.mtu6));
-                let (neighbors, mtu6) = old.unwrap_or_default();
+                let old = slot
+                    .take()
+                    .map(|old| (old.neighbors, old.mtu6, old.ipv6_disabled));
+                let (neighbors, mtu6, ipv6_disabled) = old.unwrap_or_default();
                 *slot = settings.map(|settings| PortTable {
                     settings,
                     neighbors,
                     mtu6,
+                    ipv6_disabled,
                 });
             }
             Update::Neighbor(port, address, neighbor) => {

@@ -16,7 +16,7 @@ use super::outputs::Output;
 use super::worker::{Command, Input, Share};
 use super::xdp::XdpState;
 use crate::error::Context;
-use crate::host::{self, Link, Namespace, NamespaceId};
+use crate::host::{self, Ipv6Settings, Link, Namespace, NamespaceId};
 use crate::{Error, Host, InterfaceName, NeighborKey, Vlans, VrfName};
 
 /// Less than a tick, so that each tick reads the settings whose changes the kernel does not report.
@@ -48,7 +48,7 @@ pub(super) struct Attached {
     jams: Jams,
     /// What the engine was last told.
     pub port: Option<Port>,
-    ipv6_mtu: Option<u32>,
+    ipv6: Ipv6Settings,
     /// When to ask for that again.
     poll_at: Instant,
     /// Once the kernel no longer forwards its packets: what else it leaves alone.
@@ -189,7 +189,7 @@ impl FastPath {
                 }
                 self.grow_rings(index, &found);
                 self.describe(host, index, &found);
-                self.follow_ipv6_mtu(index, &found);
+                self.follow_ipv6_settings(index, &found);
                 self.follow_tag_stripping(index);
                 Ok(())
             });
@@ -256,7 +256,7 @@ impl FastPath {
             ring_mtu: link.mtu,
             jams: Jams::default(),
             port: None,
-            ipv6_mtu: None,
+            ipv6: Ipv6Settings::default(),
             poll_at: Instant::now(),
             claimed: None,
             silenced: None,
@@ -408,20 +408,23 @@ impl FastPath {
         }
     }
 
-    fn follow_ipv6_mtu(&mut self, index: usize, found: &Found<'_>) {
+    fn follow_ipv6_settings(&mut self, index: usize, found: &Found<'_>) {
         let (attached, now) = (self.interfaces[index].attached.as_mut(), Instant::now());
         let Some(attached) = attached.filter(|it| it.poll_at <= now) else {
             return;
         };
         attached.poll_at = now + POLL_PAUSE;
         // It fails only if the link has gone, of which the mirror is about to tell.
-        if let Ok(new) = found.link.ipv6_mtu(&mut found.namespace.connection())
-            && let old = std::mem::replace(&mut attached.ipv6_mtu, new)
+        if let Ok(new) = found.link.ipv6_settings(&mut found.namespace.connection())
+            && let old = std::mem::replace(&mut attached.ipv6, new)
             && old != new
         {
-            let has_grown = new.unwrap_or(u32::MAX) > old.unwrap_or(u32::MAX);
+            let has_grown = new.mtu.unwrap_or(u32::MAX) > old.mtu.unwrap_or(u32::MAX);
             self.uplinks.has_widened |= has_grown && found.vrf.is_default();
-            (self.tables).set(Setting::PortMtu6(PortId(index as u32), new));
+            let port = PortId(index as u32);
+            self.tables.set(Setting::PortMtu6(port, new.mtu));
+            self.tables
+                .set(Setting::Ipv6Disabled(port, new.is_disabled));
         }
     }
 

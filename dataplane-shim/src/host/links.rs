@@ -35,6 +35,14 @@ pub(crate) struct Link {
     pub vrf_table: Option<u32>,
 }
 
+/// What the fast path obeys of `net.ipv6.conf.LINK`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Ipv6Settings {
+    /// If it is below the link's own MTU.
+    pub mtu: Option<u32>,
+    pub is_disabled: bool,
+}
+
 impl Link {
     /// Reads only what is needed: a link has dozens of attributes, whose layouts grow with the
     /// kernel, and one that a library fails on must not hide the link.
@@ -71,23 +79,27 @@ impl Link {
         })
     }
 
-    /// Asks for `net.ipv6.conf.LINK.mtu`, if that is below the link's own MTU. It is not mirrored,
-    /// since the kernel reports no write to it.
-    pub fn ipv6_mtu(&self, connection: &mut Connection) -> Result<Option<u32>, Refusal> {
+    /// Asks for them. They are not mirrored, since the kernel reports no write to them.
+    pub fn ipv6_settings(&self, connection: &mut Connection) -> Result<Ipv6Settings, Refusal> {
         const IFLA_INET6_CONF: u16 = 2;
         const DEVCONF_MTU6: usize = 2;
+        const DEVCONF_DISABLE_IPV6: usize = 26;
         let read = |payload: &[u8]| {
             let families = attribute(payload, FIXED, libc::IFLA_AF_SPEC)?;
             let ipv6 = attribute(families, 0, libc::AF_INET6 as u16)?;
             let (settings, _) = attribute(ipv6, 0, IFLA_INET6_CONF)?.as_chunks();
-            let mtu = u32::from_ne_bytes(*settings.get(DEVCONF_MTU6)?);
-            (mtu < attribute_u32(payload, FIXED, libc::IFLA_MTU)?).then_some(mtu)
+            let value = |index: usize| settings.get(index).copied().map(u32::from_ne_bytes);
+            let link_mtu = attribute_u32(payload, FIXED, libc::IFLA_MTU)?;
+            Some(Ipv6Settings {
+                mtu: value(DEVCONF_MTU6).filter(|mtu| *mtu < link_mtu),
+                is_disabled: value(DEVCONF_DISABLE_IPV6)? != 0,
+            })
         };
-        let (mut message, mut mtu) = (LinkMessage::default(), None);
+        let (mut message, mut settings) = (LinkMessage::default(), None);
         message.header.index = self.ifindex;
         let question = Request::new(libc::RTM_GETLINK, 0, &message);
-        connection.query(question, |answer| mtu = read(answer.payload))?;
-        Ok(mtu)
+        connection.query(question, |answer| settings = read(answer.payload))?;
+        Ok(settings.unwrap_or_default())
     }
 }
 

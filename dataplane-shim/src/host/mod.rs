@@ -25,7 +25,7 @@ use ipnet::IpNet;
 pub use feed::fuzz;
 pub use feed::{FpmNews, FpmState};
 pub use foreign::Foreign;
-pub(crate) use links::{Link, Neighbor};
+pub(crate) use links::{Ipv6Settings, Link, Neighbor};
 use mirror::Delta;
 pub(crate) use namespace::{Namespace, NamespaceId};
 pub(crate) use routes::{Forwarding, NextHop, RouteKind};

@@ -80,3 +80,24 @@ def test_the_ipv6_mtu_of_a_link_holds_for_ipv6_alone_and_is_followed(net):
     net.r1.sysctl("net.ipv6.conf.core1.mtu", 1500)
     wait_for("the larger MTU", lambda: told(net.left, BEHIND_RIGHT[6]) is None)
     assert told(net.ce, REMOTE_SITE[6]) is None
+
+
+def test_a_link_that_has_ipv6_disabled_takes_only_ipv4(net):
+    def send(version):
+        net.ce.send(ip(net.ce.address[version], REMOTE_SITE[version]) / udp())
+
+    def dropped():
+        send(6)
+        return net.srv6d.drops()["ipv6-disabled"]
+
+    net.red.sysctl("net.ipv6.conf.cust0.disable_ipv6", 1)
+    wait_for("the sysctl to be read", dropped)
+    with net.right.capture() as capture:
+        send(6)
+        send(4)
+        (packet,) = capture.wait_for(is_probe)
+    assert "IP" in packet
+
+    net.red.sysctl("net.ipv6.conf.cust0.disable_ipv6", 0)
+    with net.right.capture() as capture:
+        wait_for("IPv6 to pass again", lambda: send(6) or capture.packets(is_probe))
