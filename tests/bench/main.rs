@@ -13,6 +13,7 @@ mod lines;
 mod napi;
 mod netfilter;
 mod rig;
+mod scale;
 mod source_routes;
 mod sweep;
 mod table_free;
@@ -86,10 +87,11 @@ fn run(options: &Options) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let mut contests = cases::all();
+    let tables = || vpn::CASES.iter().chain(scale::cases());
     let names = contests.iter().map(|contest| contest.name);
     let names: Vec<_> = names
         .chain([source_routes::MEMORY_CASE])
-        .chain(vpn::CASES.map(|case| case.0))
+        .chain(tables().map(|case| case.0))
         .collect();
     let named = |name: &str, case: &String| name.eq_ignore_ascii_case(case);
     for case in &options.cases {
@@ -118,7 +120,7 @@ fn run(options: &Options) -> Result<ExitCode> {
     if chosen(source_routes::MEMORY_CASE) {
         println!("{}", source_routes::memory_table()?);
     }
-    for (_, table) in vpn::CASES.iter().filter(|case| chosen(case.0)) {
+    for (_, table) in tables().filter(|case| chosen(case.0)) {
         println!("\n{}", table(options)?);
     }
     Ok(ExitCode::SUCCESS)

@@ -1,10 +1,10 @@
 //! VPN routes from BGP: how long a large feed takes, and how long a PE's failure does.
 
 mod failover;
-mod feed;
+pub mod feed;
 mod import;
-mod probe;
-mod router;
+pub mod probe;
+pub mod router;
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use crate::Options;
 use crate::contest::spread;
 
 /// A case's name, and what measures it and returns its table.
-type Case = (&'static str, fn(&Options) -> Result<String>);
+pub type Case = (&'static str, fn(&Options) -> Result<String>);
 
 pub const CASES: [Case; 2] = [
     (import::CASE, import::table),
@@ -26,7 +26,7 @@ pub const CASES: [Case; 2] = [
 const PATIENCE: Duration = Duration::from_secs(900);
 
 /// Flows to about `count` of the first `routes` prefixes, evenly spread, and to the last of them.
-fn sample(routes: usize, count: usize, pe: impl Fn(usize) -> Pe) -> Result<Vec<Flow>> {
+pub fn sample(routes: usize, count: usize, pe: impl Fn(usize) -> Pe) -> Result<Vec<Flow>> {
     let numbers = (0..routes).rev().step_by(routes / count + 1);
     let flow = |number| Flow::new(feed::prefix(number), pe(number).sid(feed::prefix(number)));
     numbers.map(flow).collect()
@@ -34,7 +34,7 @@ fn sample(routes: usize, count: usize, pe: impl Fn(usize) -> Pe) -> Result<Vec<F
 
 /// Measures each contender once in each round, each round starting with the next one. Returns each
 /// contender's figures by round.
-fn take_turns<C: std::fmt::Display, F: std::fmt::Debug>(
+pub fn take_turns<C: std::fmt::Display, F: std::fmt::Debug>(
     options: &Options,
     contenders: &[C],
     measure: impl Fn(&C) -> Result<F>,
@@ -51,12 +51,12 @@ fn take_turns<C: std::fmt::Display, F: std::fmt::Debug>(
     Ok(all)
 }
 
-fn median<F>(rounds: &[F], figure: impl Fn(&F) -> f64) -> f64 {
+pub fn median<F>(rounds: &[F], figure: impl Fn(&F) -> f64) -> f64 {
     spread(rounds.iter().map(figure))[1]
 }
 
 /// The median of the rounds' ratios, and their range, as two cells.
-fn ratio(own: impl Iterator<Item = f64>, other: impl Iterator<Item = f64>) -> String {
+pub fn ratio(own: impl Iterator<Item = f64>, other: impl Iterator<Item = f64>) -> String {
     let [least, median, most] = spread(own.zip(other).map(|(own, other)| own / other));
     format!("{median:.2} | {least:.2} to {most:.2}")
 }
