@@ -90,11 +90,11 @@ pub fn check_kernel(config: &Config, host: &Host) -> Result<(), String> {
     for (id, key) in &config.security.domain.keys {
         about(format!("HMAC key {id}"), kernel.hmac_key(host, key))?;
     }
-    for sid in &config.sids {
+    for sid in config.sids.values() {
         let what = format!("an {} SID", sid.behavior.name());
         about(what, kernel.sid(host, &sid.sample()))?;
     }
-    for policy in &config.policies {
+    for policy in config.policies.iter() {
         let outcome = (policy.paths().iter())
             .try_for_each(|it| kernel.path(host, &VrfName::default(), &it.via));
         let binding = || {
@@ -112,7 +112,7 @@ pub fn check_kernel(config: &Config, host: &Host) -> Result<(), String> {
         let paths = match steering {
             Steering::Paths(paths) => paths.clone(),
             Steering::Policy(name) => {
-                let policy = config.policies.iter().find(|policy| policy.name == *name);
+                let policy = config.policies.named(name);
                 // One that is yet to be typed in vtysh will have the default mode.
                 let typed = Via::Segments {
                     segments: std::net::Ipv6Addr::UNSPECIFIED.into(),

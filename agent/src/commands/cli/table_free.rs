@@ -146,9 +146,9 @@ impl Options {
         }
         let (all, owner): (Vec<_>, _) = match &self.config {
             Some(path) => {
-                let sids = Config::load_without_secrets(path)?.sids.into_iter();
-                let all = sids.filter_map(|sid| match sid.behavior {
-                    Behavior::EndTf(it) => Some((sid.address?, it)),
+                let sids = Config::load_without_secrets(path)?.sids;
+                let all = sids.values().filter_map(|sid| match &sid.behavior {
+                    Behavior::EndTf(it) => Some((sid.address?, it.clone())),
                     _ => None,
                 });
                 (all.collect(), path.display().to_string())

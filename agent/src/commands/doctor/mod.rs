@@ -73,7 +73,7 @@ fn examine(options: &Options) -> anyhow::Result<Report> {
     crate::support::descriptors::raise_limit();
     let path = options.config.as_deref();
     let path = path.unwrap_or(Path::new(config::DEFAULT_PATH));
-    let of_file = || Some(File::load(path).ok()?.config.startup.api.socket);
+    let of_file = || Some(File::load(path).ok()?.config.startup.api.socket.clone());
     let socket = options.socket.clone().or_else(of_file);
     let daemon = Daemon::ask(&socket.unwrap_or(config::DEFAULT_SOCKET.into()));
     let running = daemon.as_ref().ok().and_then(Option::as_ref);

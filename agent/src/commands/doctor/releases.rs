@@ -88,7 +88,7 @@ fn shared_sid(router: &Router, frr: &Frr) -> Option<Finding> {
         let mut names = clients.filter_map(|it| it["protocol"].as_str());
         Some((sid, names.find(|name| *name != ours)?))
     };
-    let mut stated = router.config.sids.iter().filter_map(|sid| sid.address);
+    let mut stated = router.config.sids.values().filter_map(|sid| sid.address);
     // A locator's own address is the node's End, whoever installs it.
     let is_node = |sid: &Ipv6Addr| router.locators.iter().any(|it| it.prefix.addr() == *sid);
     let (sid, daemon) = stated.find_map(|sid| holder(sid.addr()).filter(|it| !is_node(&it.0)))?;

@@ -82,7 +82,7 @@ impl Router {
             let device = own.link(vrf.as_str()).and_then(Link::vrf_table);
             !vrf.is_default() && device.is_none() && Namespace::path(vrf).exists()
         };
-        let others = config.vrfs().into_iter().filter(is_namespace);
+        let others = config.vrfs().filter(is_namespace);
         let others = others.map(|vrf| Namespace::read(Some(vrf)));
         let others = others.collect::<Result<_, _>>()?;
 
@@ -94,7 +94,10 @@ impl Router {
                 host.changes().await;
                 // Listed interfaces give `auto` reasons for the fast path that are no lack of the kernel's.
                 let mut unlisted = config.clone();
-                unlisted.startup.fastpath.interfaces.clear();
+                std::sync::Arc::make_mut(&mut unlisted.startup)
+                    .fastpath
+                    .interfaces
+                    .clear();
                 let lacks = check_kernel(&unlisted, &host).err();
                 let end = Capabilities::new().sid(&host, &Behavior::End.into());
                 anyhow::Ok((
@@ -187,7 +190,7 @@ impl Router {
             let paths = match steering {
                 Steering::Paths(paths) => paths.clone(),
                 Steering::Policy(name) => {
-                    let found = self.config.policies.iter().find(|it| it.name == *name);
+                    let found = self.config.policies.named(name);
                     found.map(Policy::paths).unwrap_or_default()
                 }
             };

@@ -20,7 +20,7 @@ fn off(namespace: &Namespace, name: &str, severity: Severity, effect: &str) -> O
 /// Those of the `[[sid]]`s and the VPNs.
 pub fn behaviors(config: &Config) -> impl Iterator<Item = &Behavior> {
     let of_vpns = config.l3vpns.values().flat_map(|vpn| vpn.behaviors());
-    config.sids.iter().map(|sid| &sid.behavior).chain(of_vpns)
+    config.sids.values().map(|sid| &sid.behavior).chain(of_vpns)
 }
 
 pub fn decapsulates_ipv4(behavior: &Behavior) -> bool {
@@ -166,6 +166,6 @@ fn is_unused(router: &Router, vrf: &str) -> bool {
     let is_in = |link: &Link| {
         link.master.as_deref() == Some(vrf) || link.name == vrf && link.addresses().count() > 0
     };
-    let is_named = router.config.vrfs().iter().any(|it| it.as_str() == vrf);
+    let is_named = router.config.vrfs().any(|it| it.as_str() == vrf);
     !is_named && !router.own.links.iter().any(is_in)
 }

@@ -107,6 +107,7 @@ pub struct Intent {
     path: PathBuf,
     file: Arc<File>,
     layers: Layers,
+    config: Config,
     revision: u64,
     store: Store<Stored>,
 }
@@ -126,6 +127,7 @@ impl Intent {
             path,
             file: Arc::new(file),
             layers,
+            config: config.clone(),
             revision: stored.revision,
             store,
         };
@@ -178,7 +180,9 @@ impl Intent {
             let why = format!("that would make {count} objects, and the limit is {MAX_OBJECTS}");
             return Err(Cause::TooMany.because(why));
         }
-        let config = (layers.compose(&file)).map_err(|faults| Cause::Invalid.because(faults))?;
+        let mut config =
+            (layers.compose(&file)).map_err(|faults| Cause::Invalid.because(faults))?;
+        config.share_with(&self.config);
 
         let mut differences =
             only_in(&self.layers, &layers).compare(&only_in(&layers, &self.layers));
@@ -221,6 +225,7 @@ impl Intent {
             saved.map_err(|why| Cause::Storage.because(format!("{why}; nothing was changed")))?;
         }
         (self.file, self.layers, self.revision) = (plan.file, plan.layers, revision);
+        self.config = plan.config.clone();
         Ok((plan.config, plan.outcome))
     }
 

@@ -122,7 +122,7 @@ impl Resolver {
     }
 
     fn read_config(&mut self) {
-        self.locators.configured = self.config.locators.clone();
+        self.locators.configured = self.config.locators.to_vec();
         self.sids.forget_old_refusals();
         self.sids.configure(&self.config);
         self.policies.configure(&self.config);

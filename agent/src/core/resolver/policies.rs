@@ -51,7 +51,7 @@ impl Policies {
     ) {
         let before = std::mem::take(&mut self.states).into_iter();
         let before: BTreeMap<_, _> = before.map(|state| (state.name.clone(), state)).collect();
-        for policy in &config.policies {
+        for policy in config.policies.iter() {
             let check = |list: &SegmentList| match hold {
                 Some(why) => Err(why.to_owned()),
                 None => self.check_first_sid(list.first(), config, sids, headend),

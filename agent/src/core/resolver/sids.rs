@@ -50,7 +50,7 @@ impl Sids {
         let mut rejections: BTreeMap<_, _> = old.collect();
         self.by_purpose.clear();
         self.by_address.clear();
-        for sid in &config.sids {
+        for sid in config.sids.values() {
             self.add(sid.clone());
         }
         for vpn in config.l3vpns.values() {

@@ -8,7 +8,6 @@ use dataplane_shim::{Behavior, Circuit, EncapMode, InnerType, KeyId, SegmentList
 use ipnet::Ipv6Net;
 use toml::de::DeValue;
 
-use super::Startup;
 use super::circuits::{self, Circuits};
 use super::locators::{self, LocatorConfig};
 use super::policies::{Color, PolicyNames};
@@ -17,6 +16,7 @@ use super::routes::read_segments;
 use super::security::Security;
 use super::sids::{self, SidConfig};
 use super::value::{Bounded, FromValue, keyword};
+use super::{Rank, SharedMap, Startup};
 use crate::model::report::{LineService, Origin};
 
 /// Any of them makes a line an EVPN one.
@@ -107,7 +107,7 @@ pub struct Context<'a> {
     pub locators: &'a [LocatorConfig],
     pub keys: &'a Security,
     pub policies: &'a PolicyNames<'a>,
-    pub sids: &'a [SidConfig],
+    pub sids: &'a [(Rank, SidConfig)],
 }
 
 /// `addresses` are those of local SIDs.
@@ -115,7 +115,7 @@ pub fn read(
     top: &Table,
     file: &Context,
     addresses: &mut Unique<Ipv6Net>,
-) -> BTreeMap<String, L2vpn> {
+) -> SharedMap<String, L2vpn> {
     let (mut names, mut circuits) = (Unique::new(), Circuits::new());
     let (mut tags, mut identities) = (BTreeMap::new(), Unique::new());
     let lines = top.tables("l2vpn", |table| {
@@ -279,14 +279,17 @@ fn read_evpn(table: &Table, name: &str) -> Option<FarEnd> {
 }
 
 /// An Ethernet proxy takes its ports whole, and so does a line without a VLAN.
-fn check_proxies(table: &Table, circuit: &Circuit, sids: &[SidConfig]) {
+fn check_proxies(table: &Table, circuit: &Circuit, sids: &[(Rank, SidConfig)]) {
     let port = &circuit.interface;
-    let user = sids.iter().find(|sid| match &sid.behavior {
-        Behavior::Proxy(_, to) if [&to.out, &to.back].contains(&port) => {
-            to.inner == InnerType::Ethernet || circuit.vlans.is_empty()
-        }
-        _ => false,
-    });
+    let user = sids
+        .iter()
+        .map(|(_, sid)| sid)
+        .find(|sid| match &sid.behavior {
+            Behavior::Proxy(_, to) if [&to.out, &to.back].contains(&port) => {
+                to.inner == InnerType::Ethernet || circuit.vlans.is_empty()
+            }
+            _ => false,
+        });
     if let Some(sid) = user {
         let name = sid.behavior.name();
         let why =

@@ -1,11 +1,12 @@
 //! `[[l3vpn]]`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bgp_srv6::VrfConfig;
 use dataplane_shim::{Behavior, EncapMode, KeyId, VrfName};
 use toml::de::DeValue;
 
+use super::SharedMap;
 use super::locators::{self, LocatorConfig};
 use super::policies::Color;
 use super::reader::{Table, Unique};
@@ -78,7 +79,7 @@ impl FromValue for SidAllocation {
     }
 }
 
-pub fn read(top: &Table, locators: &[LocatorConfig], keys: &Security) -> BTreeMap<VrfName, L3vpn> {
+pub fn read(top: &Table, locators: &[LocatorConfig], keys: &Security) -> SharedMap<VrfName, L3vpn> {
     let mut vrfs = Unique::new();
     let mut distinguishers = Unique::new();
     let vpns = top.tables("l3vpn", |table| {

@@ -1,4 +1,5 @@
 //! The configuration file. A [`Config`] that exists is valid: no later step checks it again.
+#![allow(dead_code, unused_imports)]
 
 pub mod api;
 mod behaviors;
@@ -10,9 +11,12 @@ mod frr;
 mod l2vpn;
 mod l3vpn;
 mod locators;
+mod map;
 pub mod metrics;
 pub mod overlay;
 mod policies;
+mod policy_table;
+mod rank;
 mod reader;
 mod routes;
 mod security;
@@ -24,9 +28,9 @@ mod tests;
 pub mod text;
 mod value;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use dataplane_shim::{Csid, RouteKey, VrfName};
@@ -38,8 +42,11 @@ pub use error::ConfigError;
 pub use l2vpn::{FarEnd, L2vpn, line_sids};
 pub use l3vpn::{L3vpn, Protocol};
 pub use locators::{LocatorConfig, around as locator_around};
-pub use policies::Policy;
+pub use map::{Changed, SharedMap};
 use policies::PolicyNames;
+pub use policies::{CandidatePath, Policy};
+pub use policy_table::{PolicyKey, PolicyTable};
+pub use rank::Rank;
 use reader::{Table, Unique};
 pub use routes::Steering;
 use security::Security;
@@ -61,25 +68,28 @@ const TOP_LEVEL_KEYS: [&str; 5] = [
     "sweep-timeout",
 ];
 
+/// A clone shares all that is large. So a clone is cheap, and `==` and `changes_since` between one
+/// configuration and the next cost in proportion to the change.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
-    pub startup: Startup,
+    pub startup: Arc<Startup>,
     pub source_address: Option<Ipv6Addr>,
     /// How long after the start the kernel back end waits for FRR and BGP.
     pub sweep_timeout: Duration,
-    pub security: Security,
-    pub locators: Vec<LocatorConfig>,
-    pub sids: Vec<SidConfig>,
-    pub routes: BTreeMap<RouteKey, Steering>,
-    route_origins: BTreeMap<RouteKey, Origin>,
-    /// In the order of the file.
-    pub policies: Vec<Policy>,
+    pub security: Arc<Security>,
+    pub locators: Arc<Vec<LocatorConfig>>,
+    pub sids: SharedMap<Rank, SidConfig>,
+    pub routes: SharedMap<RouteKey, Steering>,
+    route_origins: SharedMap<RouteKey, Origin>,
+    pub policies: PolicyTable,
     /// How the SIDs under each prefix are compressed, if they are.
-    pub csids: Vec<(Ipv6Net, Option<Csid>)>,
+    pub csids: Arc<Vec<(Ipv6Net, Option<Csid>)>>,
     pub bgp: Option<Bgp>,
-    pub l3vpns: BTreeMap<VrfName, L3vpn>,
+    pub l3vpns: SharedMap<VrfName, L3vpn>,
     /// By name.
-    pub l2vpns: BTreeMap<String, L2vpn>,
+    pub l2vpns: SharedMap<String, L2vpn>,
+    /// How many times each VRF is named.
+    vrfs: SharedMap<VrfName, usize>,
 }
 
 impl Config {
@@ -132,23 +142,26 @@ impl Config {
         };
         let (routes, route_origins) = routes::read(top, &security, &names);
         let sweep_timeout = top.get::<value::Bounded<u64, 1, 3600>>("sweep-timeout");
-        Self {
+        let mut config = Self {
             sweep_timeout: Duration::from_secs(sweep_timeout.map_or(120, |seconds| seconds.0)),
             source_address: top.get("source-address"),
             l2vpns: l2vpn::read(top, &file, &mut addresses),
-            sids,
-            routes,
-            route_origins,
-            policies,
-            csids: policies::read_csids(top),
+            sids: sids.into_iter().collect(),
+            routes: routes.into_iter().collect(),
+            route_origins: route_origins.into_iter().collect(),
+            policies: policies.into_iter().collect(),
+            csids: Arc::new(policies::read_csids(top)),
             bgp: top.table("bgp", |table| {
                 top.has("bgp").then(|| bgp::read(table, frr_enabled))?
             }),
             l3vpns: l3vpn::read(top, &locators, &security),
-            security,
-            locators,
-            startup,
-        }
+            security: Arc::new(security),
+            locators: Arc::new(locators),
+            startup: Arc::new(startup),
+            vrfs: SharedMap::default(),
+        };
+        config.vrfs = config.count_vrfs();
+        config
     }
 
     /// Who stated a route.
@@ -157,15 +170,51 @@ impl Config {
     }
 
     /// Every VRF that is named anywhere.
-    pub fn vrfs(&self) -> BTreeSet<VrfName> {
+    pub fn vrfs(&self) -> impl Iterator<Item = VrfName> {
+        self.vrfs.keys().cloned()
+    }
+
+    pub fn has_vrf(&self, vrf: &VrfName) -> bool {
+        self.vrfs.contains_key(vrf)
+    }
+
+    /// The VRFs that only one of the two names.
+    pub fn vrf_changes_since<'a>(&'a self, old: &'a Self) -> impl Iterator<Item = &'a VrfName> {
+        let recounted = self.vrfs.changes_since(&old.vrfs);
+        recounted.filter_map(|it| it.old.xor(it.new).map(|_| it.key))
+    }
+
+    /// Keeps its meaning, and shares with `old` all that the two have in common.
+    pub fn share_with(&mut self, old: &Self) {
+        fn share<T: Eq>(new: &mut Arc<T>, old: &Arc<T>) {
+            if new == old {
+                *new = old.clone();
+            }
+        }
+        share(&mut self.startup, &old.startup);
+        share(&mut self.security, &old.security);
+        share(&mut self.locators, &old.locators);
+        share(&mut self.csids, &old.csids);
+        self.sids.share_with(&old.sids);
+        self.routes.share_with(&old.routes);
+        self.route_origins.share_with(&old.route_origins);
+        self.policies.share_with(&old.policies);
+        self.l3vpns.share_with(&old.l3vpns);
+        self.l2vpns.share_with(&old.l2vpns);
+        self.vrfs.share_with(&old.vrfs);
+    }
+
+    fn count_vrfs(&self) -> SharedMap<VrfName, usize> {
         let interfaces = self.startup.fastpath.interfaces.iter();
         let interfaces = interfaces.chain(self.security.domain.interfaces.keys());
         let names = (interfaces.filter_map(|name| name.vrf()))
-            .chain(self.sids.iter().filter_map(|sid| sid.behavior.vrf()))
+            .chain(self.sids.values().filter_map(|sid| sid.behavior.vrf()))
             .chain((self.l2vpns.values()).filter_map(|line| line.circuit.interface.vrf()))
             .chain(self.routes.keys().map(|key| &key.vrf))
             .chain(self.l3vpns.keys());
-        names.cloned().collect()
+        let mut counts = std::collections::BTreeMap::new();
+        names.for_each(|name| *counts.entry(name.clone()).or_default() += 1);
+        counts.into_iter().collect()
     }
 
     /// The keys that differ in `new` and cannot change while the daemon runs.

@@ -13,6 +13,7 @@ use toml::de::DeValue;
 use super::behaviors::read_lengths;
 use super::error::nearest;
 use super::locators::{self, LocatorConfig};
+use super::rank::Rank;
 use super::reader::{Table, Unique};
 use super::routes::{read_segments, read_weight};
 use super::security::Security;
@@ -29,7 +30,9 @@ pub type Color = Bounded<u32, 1, 0xffff_ffff>;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
     pub name: String,
+    /// Who stated the policy itself: all but its candidate paths.
     pub origin: Origin,
+    pub rank: Rank,
     /// The colour and the endpoint, without which no BGP route is steered into it.
     pub key: Option<(u32, IpAddr)>,
     pub mode: EncapMode,
@@ -44,6 +47,8 @@ pub struct Policy {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CandidatePath {
     pub name: Option<String>,
+    /// RFC 9256, section 2.3.
+    pub origin: Origin,
     pub preference: u32,
     pub lists: Vec<(SegmentList, NonZeroU16)>,
 }
@@ -141,6 +146,7 @@ pub fn read(
         Some(Policy {
             name,
             origin: table.origin(),
+            rank: table.rank(),
             key,
             mode,
             hmac_key,
@@ -179,6 +185,7 @@ fn read_candidates(policy: &Table) -> Vec<CandidatePath> {
         lists.extend(read_segments(table).map(|only| (only, NonZeroU16::MIN)));
         Some(CandidatePath {
             name: table.get("name"),
+            origin: table.origin(),
             preference,
             lists,
         })

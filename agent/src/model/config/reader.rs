@@ -14,6 +14,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::error::{MAX_LISTED, Mistake, nearest};
 use super::overlay::Overlay;
+use super::rank::Rank;
 use super::text;
 use super::value::FromValue;
 use crate::model::report::Origin;
@@ -124,6 +125,8 @@ struct Heading {
     path: String,
     repeated: bool,
     offset: usize,
+    /// Its place in the list of repeated tables.
+    index: usize,
     /// Which overlay the table is in, if it is not in the file.
     overlay: Option<usize>,
 }
@@ -154,6 +157,13 @@ impl<'a> Table<'a> {
     pub fn origin(&self) -> Origin {
         let overlay = self.heading.overlay;
         overlay.map_or(Origin::Config, |index| self.document.overlays[index].origin)
+    }
+
+    pub fn rank(&self) -> Rank {
+        match self.heading.overlay.map(|it| &self.document.overlays[it]) {
+            Some(overlay) => Rank::Named(overlay.origin, overlay.name.into()),
+            None => Rank::File(self.heading.index as u64),
+        }
     }
 
     /// Whether `key` is absent, or an empty list.
@@ -267,12 +277,15 @@ impl<'a> Table<'a> {
             self.reject(key, format!("`{key}` must be written {heading}"));
             return Vec::new();
         };
-        let read_item = |item: &Spanned<DeValue>| {
-            let heading = self.heading_of(key, true, item.span().start);
+        let read_item = |(index, item): (usize, &Spanned<DeValue>)| {
+            let heading = Heading {
+                index,
+                ..self.heading_of(key, true, item.span().start)
+            };
             self.document
                 .visit(heading, item.get_ref().as_table()?, &mut read)
         };
-        items.iter().filter_map(read_item).collect()
+        items.iter().enumerate().filter_map(read_item).collect()
     }
 
     /// Reports a mistake at the value of `key`, or at the heading if there is none.
@@ -319,6 +332,7 @@ impl<'a> Table<'a> {
             path,
             repeated,
             offset,
+            index: 0,
             overlay: self.heading.overlay,
         }
     }

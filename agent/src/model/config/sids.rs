@@ -11,7 +11,7 @@ use super::reader::{Table, Unique};
 use super::security::Security;
 use super::services::ReturnInterfaces;
 use super::value::routable;
-use super::{Startup, behaviors, table_free};
+use super::{Rank, Startup, behaviors, table_free};
 use crate::model::csid::{self, Compression};
 use crate::model::locator;
 use crate::model::report::Origin;
@@ -91,7 +91,7 @@ pub fn read(
     keys: &Security,
     policies: &PolicyNames,
     addresses: &mut Unique<Ipv6Net>,
-) -> Vec<SidConfig> {
+) -> Vec<(Rank, SidConfig)> {
     let mut purposes = Unique::new();
     let mut returns = ReturnInterfaces::default();
     top.tables("sid", |table| {
@@ -136,7 +136,7 @@ pub fn read(
             let what = format!("this {name} SID of locator {locator:?}");
             purposes.check(table, "locator", purpose, what);
         }
-        Some(sid)
+        Some((table.rank(), sid))
     })
 }
 

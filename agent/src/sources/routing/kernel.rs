@@ -18,12 +18,11 @@ pub fn observe(host: &Host, events: &[HostEvent], resolver: &mut Resolver) {
 
 pub fn reconfigure(old: &Config, host: &Host, resolver: &mut Resolver) {
     let new = resolver.config();
-    let protocols = |config: &Config, vrf| Some(config.l3vpns.get(vrf)?.redistribute.clone());
-    let vrfs = old.vrfs().union(&new.vrfs()).cloned().collect::<Vec<_>>();
-    let changed = vrfs
-        .iter()
-        .filter(|vrf| protocols(old, *vrf) != protocols(new, *vrf));
-    for vrf in Vec::from_iter(changed) {
+    let changed = new
+        .l3vpns
+        .changes_since(&old.l3vpns)
+        .filter(|it| it.old.map(|vpn| &vpn.redistribute) != it.new.map(|vpn| &vpn.redistribute));
+    for vrf in &Vec::from_iter(changed.map(|it| it.key.clone())) {
         let in_kernel = host.routes(vrf).map(|(prefix, _)| prefix);
         for prefix in resolver.offered(vrf).into_iter().chain(in_kernel) {
             offer(vrf, prefix, host, resolver);

@@ -12,8 +12,8 @@ const STATIC: &str = "local-sid = 'a::1'\nsegments = ['b::1']\n";
 const EVPN: &str = "rd = '1:1'\nimport = ['1:1']\nexport = ['1:1']\nlocal-id = 1\nremote-id = 2\n";
 
 fn line(keys: &str) -> L2vpn {
-    let mut config = parse(&format!("{PORTS}{PE}{LINE}{keys}"));
-    config.l2vpns.remove("x").unwrap()
+    let config = parse(&format!("{PORTS}{PE}{LINE}{keys}"));
+    config.l2vpns.get("x").unwrap().clone()
 }
 
 #[test]

@@ -50,7 +50,10 @@ fn an_empty_file_gives_the_documented_defaults() {
     let startup = parse("").startup;
     assert_eq!(startup.dataplane, DataplaneChoice::Auto);
     assert_eq!(startup.state_dir, Path::new("/var/lib/srv6d"));
-    assert_eq!(startup.frr.unwrap().run_dir, Path::new("/var/run/frr"));
+    assert_eq!(
+        startup.frr.as_ref().unwrap().run_dir,
+        Path::new("/var/run/frr")
+    );
     assert_eq!(startup.api.socket, Path::new("/run/srv6d/api.sock"));
     assert_eq!(
         startup.metrics.as_ref().map(|it| it.listen),
@@ -59,7 +62,7 @@ fn an_empty_file_gives_the_documented_defaults() {
     assert_eq!(startup.fastpath.workers.get(), 2);
     assert!(startup.fastpath.qdisc_bypass);
 
-    let vpn = parse(EXAMPLE).l3vpns.into_values().next().unwrap();
+    let vpn = parse(EXAMPLE).l3vpns.values().next().unwrap().clone();
     assert_eq!(vpn.mode, EncapMode::EncapReduced);
     let behaviors: Vec<_> = vpn.behaviors().map(Behavior::name).collect();
     assert_eq!(behaviors, ["End.DT4", "End.DT6"]);

@@ -34,7 +34,7 @@ fn packets_return_where_they_left_unless_stated() {
         back: "a".parse().unwrap(),
     };
     assert_eq!(
-        config.sids[0].behavior,
+        config.sids.values().next().unwrap().behavior,
         Behavior::Proxy(Proxy::Dynamic, appliance)
     );
 }
