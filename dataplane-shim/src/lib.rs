@@ -30,7 +30,10 @@ pub use error::Error;
 pub use fastpath::{Driver, FastPath, FastPathConfig, MAX_WORKERS, PacketIo};
 #[cfg(feature = "fuzzing")]
 pub use host::fuzz;
-pub use host::{Foreign, FpmNews, FpmState, Host, HostEvent, HostRoute, NeighborKey, RouteSource};
+pub use host::{
+    Foreign, FpmNews, FpmState, Host, HostEvent, HostRoute, HostState, LinkKey, NeighborKey,
+    RouteSource,
+};
 pub use kernel::{Capabilities, Kernel};
 pub use lookup::{Candidate, CandidateTarget};
 pub use packet_io::{clear_segments, set_segments, set_tcp_md5_key, trim_heap};

@@ -267,7 +267,7 @@ impl Dataplane for FastPath {
                     self.collect_overruns();
                     self.replace_jammed_rings(host);
                 }
-                HostEvent::Vrf(_) | HostEvent::Links => {}
+                HostEvent::Vrf(_) | HostEvent::Links | HostEvent::Link(_) => {}
             }
         }
         self.commit(host);

@@ -7,7 +7,7 @@ use std::num::NonZeroU16;
 use ipnet::{IpNet, Ipv6Net};
 
 use super::routes::NextHop;
-use super::{Host, HostRoute, Link, NamespaceId, Place, Prefixes};
+use super::{HostRoute, HostState, Link, NamespaceId, Place, Prefixes};
 use crate::netlink::route::MAIN_TABLE;
 use crate::netlink::seg6::Action;
 use crate::netlink::srv6::{Endpoint, Srv6};
@@ -45,12 +45,12 @@ impl Foreign {
     }
 }
 
-impl Host {
+impl HostState {
     /// Where a VRF is, even a VRF device that srv6d does not serve.
     fn any_place(&self, vrf: &VrfName) -> Option<Place> {
-        self.places.get(vrf).copied().or_else(|| {
-            let (ifindex, table) = self.own.mirror().vrf_device(vrf.as_str())?;
-            Some(Place::device(self.own.id(), ifindex, table))
+        self.places.get(vrf).or_else(|| {
+            let (ifindex, table) = self.own_mirror().vrf_device(vrf.as_str())?;
+            Some(Place::device(self.own_id(), ifindex, table))
         })
     }
 
@@ -59,14 +59,14 @@ impl Host {
         if table == MAIN_TABLE {
             return Some(VrfName::default());
         }
-        let mut links = self.own.mirror().links.values();
+        let mut links = self.own_mirror().links.values();
         let device = links.find(|link| link.vrf_table == Some(table))?;
         device.name.parse().ok()
     }
 
     /// The VRF of a link of srv6d's own namespace.
     pub(crate) fn vrf_of_link(&self, link: &Link) -> VrfName {
-        let master = link.master.and_then(|it| self.own.mirror().links.get(&it));
+        let master = link.master.and_then(|it| self.own_mirror().links.get(&it));
         let device = [Some(link), master].into_iter().flatten();
         let mut names = device.filter(|it| it.vrf_table.is_some());
         let name = names.find_map(|it| it.name.parse().ok());
@@ -85,10 +85,10 @@ impl Host {
 
     /// The key of each of [`Self::foreign`], SIDs among them, in no order.
     pub fn foreign_keys(&self) -> impl Iterator<Item = RouteKey> {
-        let devices = self.own.mirror().links.values();
+        let devices = self.own_mirror().links.values();
         let devices = devices.filter(|link| link.vrf_table.is_some());
         let mut vrfs: BTreeSet<VrfName> = devices.filter_map(|it| it.name.parse().ok()).collect();
-        vrfs.extend(self.places.keys().cloned());
+        vrfs.extend(self.places().map(|(name, _)| name.clone()));
         vrfs.into_iter().flat_map(move |vrf| {
             let place = self.any_place(&vrf).into_iter();
             let keys = place.flat_map(move |place| {
@@ -110,7 +110,7 @@ impl Host {
 
     /// The prefixes of others' SIDs in the default VRF, where SIDs live.
     pub fn foreign_sids(&self) -> BTreeSet<Ipv6Net> {
-        let in_kernel = self.own.mirror().tables.get(&MAIN_TABLE).into_iter();
+        let in_kernel = self.own_mirror().tables.get(&MAIN_TABLE).into_iter();
         let in_kernel = in_kernel.flat_map(|table| &table.sids);
         in_kernel.chain(self.feed.sids()).copied().collect()
     }
@@ -163,7 +163,7 @@ impl Host {
             }),
             Some(_) => None,
             None => {
-                let link = self.namespace(namespace)?.mirror().links.get(&hop.ifindex);
+                let link = self.mirror(namespace)?.links.get(&hop.ifindex);
                 Some(Via::Gateway {
                     // As `ip route` and FRR write a route that has only an interface.
                     address: hop.gateway.unwrap_or(IpAddr::from([0; 16])),
@@ -244,7 +244,7 @@ impl Host {
         let ifindex = (endpoint.ifindex)
             .or(connected.filter(|_| !is_link_local))
             .or(own);
-        let link = ifindex.and_then(|ifindex| self.own.mirror().links.get(&ifindex));
+        let link = ifindex.and_then(|ifindex| self.own_mirror().links.get(&ifindex));
         Ok(Adjacency {
             vrf: link.map(|it| self.vrf_of_link(it)).unwrap_or_default(),
             nexthop,
@@ -259,7 +259,7 @@ impl Host {
             return BTreeSet::new();
         };
         let ports = ports.iter().filter(|name| name.vrf().is_none());
-        let links = ports.filter_map(|name| self.own.mirror().link_named(name.link()));
+        let links = ports.filter_map(|name| self.own_mirror().link_named(name.link()));
         let of_sids = self.foreign_sids().into_iter().filter_map(|prefix| {
             let (route, _) = self.foreign_route(&Foreign::key_of(prefix))?;
             self.vrf_of_table(route.endpoint()?.2.as_ref().ok()?.table?)
@@ -269,14 +269,14 @@ impl Host {
     }
 
     pub(super) fn fed_keys(&self, place: Place) -> impl Iterator<Item = Prefixes> {
-        let is_own = place.namespace == self.own.id();
+        let is_own = place.namespace == self.own_id();
         self.feed.keys(place.table).filter(move |_| is_own)
     }
 
     /// zebra's route from FPM, unless the kernel has a better one or as good a copy.
     pub(super) fn fed_at(&self, place: Place, key: Prefixes) -> Option<&HostRoute> {
         let fed = self.feed.route(place.table, key);
-        let fed = fed.filter(|_| place.namespace == self.own.id())?;
+        let fed = fed.filter(|_| place.namespace == self.own_id())?;
         let kernel = self.table(place).and_then(|table| table.best(key));
         let yields =
             kernel.is_some_and(|it| it.is_local() || it.metric < fed.metric || it.is_copy_of(fed));

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::LazyLock;
 
 use ipnet::IpNet;
 use netlink_packet_core::NLM_F_REPLACE;
@@ -15,7 +16,7 @@ use crate::{Preference, ROUTE_PROTOCOL, SID_METRIC};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Delta {
-    Links,
+    Link(u32),
     Neighbor(u32, IpAddr),
     Route(u32, Prefixes),
     Addresses(u32),
@@ -27,7 +28,7 @@ pub(super) enum Delta {
 #[derive(Debug)]
 pub(super) struct Stale;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Mirror {
     pub links: BTreeMap<u32, Link>,
     pub neighbors: BTreeMap<(u32, IpAddr), Neighbor>,
@@ -62,6 +63,11 @@ pub(super) fn mirrored_table(table: u32) -> u32 {
 }
 
 impl Mirror {
+    pub(super) fn empty() -> &'static Self {
+        static EMPTY: LazyLock<Mirror> = LazyLock::new(Mirror::default);
+        &EMPTY
+    }
+
     pub fn link_named(&self, name: &str) -> Option<&Link> {
         self.links.values().find(|link| link.name == name)
     }
@@ -102,7 +108,12 @@ impl Mirror {
             // It changes which routes are dead.
             libc::RTM_NEWNETCONF if is_about_only(IGNORE_LINKDOWN, message.payload) => Err(Stale),
             libc::RTM_NEWNETCONF if is_about_only(RP_FILTER, message.payload) => {
-                deltas.push(Delta::Links);
+                let named = attribute_u32(message.payload, NETCONF_FIXED, NETCONF_IFINDEX);
+                match named.filter(|it| self.links.contains_key(it)) {
+                    Some(ifindex) => deltas.push(Delta::Link(ifindex)),
+                    // It is the setting for all links.
+                    None => deltas.extend(self.links.keys().copied().map(Delta::Link)),
+                }
                 Ok(())
             }
             // IPv4 routes that needed the address go without a word, and dead next hops may return.
@@ -123,7 +134,7 @@ impl Mirror {
         let new = (message.kind == libc::RTM_NEWLINK).then_some(link);
         let old = store(&mut self.links, ifindex, new.clone());
         if old != new {
-            deltas.push(Delta::Links);
+            deltas.push(Delta::Link(ifindex));
         }
         // Routes and next hops go, die and revive with their link, and most of that is not reported.
         let effect = |link: Option<Link>| {
@@ -237,8 +248,10 @@ impl Mirror {
     /// Takes the place of `self`, and says how the two differ.
     pub(super) fn replace(&mut self, new: Self, deltas: &mut Vec<Delta>) {
         let old = std::mem::replace(self, new);
-        if old.links != self.links {
-            deltas.push(Delta::Links);
+        for ifindex in keys_of_both(&old.links, &self.links) {
+            if old.links.get(&ifindex) != self.links.get(&ifindex) {
+                deltas.push(Delta::Link(ifindex));
+            }
         }
         for key in keys_of_both(&old.neighbors, &self.neighbors) {
             if old.neighbors.get(&key) != self.neighbors.get(&key) {
@@ -260,15 +273,16 @@ impl Mirror {
     }
 }
 
+const NETCONF_FIXED: usize = 4;
+const NETCONF_IFINDEX: u16 = 1;
 /// netconf's numbers for `rp_filter` and `ignore_routes_with_linkdown`.
 const RP_FILTER: u16 = 3;
 const IGNORE_LINKDOWN: u16 = 6;
 
 /// Whether it tells of a change to this setting, and not of all that a new link has.
 fn is_about_only(setting: u16, netconf: &[u8]) -> bool {
-    const FIXED: usize = 4;
     const FORWARDING: u16 = 2;
-    let has = |kind| attribute_u32(netconf, FIXED, kind).is_some();
+    let has = |kind| attribute_u32(netconf, NETCONF_FIXED, kind).is_some();
     has(setting) && !has(FORWARDING)
 }
 

@@ -1,123 +1,65 @@
 //! A live mirror of the kernel's links, neighbours and routes, for each VRF in use.
 
+mod compat;
 mod doubts;
+mod event;
+#[cfg(test)]
+mod fake;
 mod feed;
 mod foreign;
 mod links;
 mod mirror;
 mod namespace;
 mod neighbors;
+mod places;
 mod queries;
 mod routes;
+mod state;
 mod table;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::future::poll_fn;
-use std::net::IpAddr;
+use std::ops::Deref;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use ipnet::IpNet;
-
+pub use event::{HostEvent, LinkKey, NeighborKey};
 #[cfg(feature = "fuzzing")]
 pub use feed::fuzz;
 pub use feed::{FpmNews, FpmState};
 pub use foreign::Foreign;
 pub(crate) use links::{Ipv6Settings, Link, Neighbor};
-use mirror::Delta;
-pub(crate) use namespace::{Namespace, NamespaceId};
+pub(crate) use namespace::Namespace;
+pub(crate) use places::{NamespaceId, Place};
 pub(crate) use routes::{Forwarding, NextHop, RouteKind};
 pub use routes::{HostRoute, RouteSource};
+pub use state::HostState;
 pub(crate) use table::Prefixes;
 
 use crate::error::Context;
-use crate::netlink::route::MAIN_TABLE;
-use crate::{Error, InterfaceName, RouteKey, VrfName};
+use crate::{Error, InterfaceName, VrfName};
 
 /// How often namespaces are looked for, and back ends get a turn to retry.
 const TICK: Duration = Duration::from_secs(1);
 
-/// Says what has changed; the [`Host`] says how it is now.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum HostEvent {
-    /// A VRF appeared, vanished or was made again. Its routes get events of their own.
-    Vrf(VrfName),
-    Route {
-        vrf: VrfName,
-        prefix: IpNet,
-    },
-    /// The source-specific routes with this key have changed.
-    SourceRoute(RouteKey),
-    /// A link came, went or changed.
-    Links,
-    /// An address of the host came or went in this VRF.
-    Addresses(VrfName),
-    Neighbor(NeighborKey),
-    /// Someone else, or a link's going down, may have changed what srv6d installed in this VRF.
-    Disturbed(VrfName),
-    /// Comes once a second, as a turn to try again what has failed.
-    Tick,
-}
-
-impl HostEvent {
-    fn route(vrf: VrfName, (to, from): Prefixes) -> Self {
-        match from {
-            None => Self::Route { vrf, prefix: to },
-            Some(_) => Self::SourceRoute(RouteKey { vrf, to, from }),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct NeighborKey {
-    pub(crate) namespace: NamespaceId,
-    pub(crate) ifindex: u32,
-    pub(crate) address: IpAddr,
-}
-
-/// Where a VRF is in the kernel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Place {
-    pub namespace: NamespaceId,
-    pub table: u32,
-    /// The ifindex of its VRF device.
-    pub device: Option<u32>,
-}
-
-impl Place {
-    const fn main(namespace: NamespaceId) -> Self {
-        Self {
-            namespace,
-            table: MAIN_TABLE,
-            device: None,
-        }
-    }
-
-    const fn device(namespace: NamespaceId, ifindex: u32, table: u32) -> Self {
-        Self {
-            namespace,
-            table,
-            device: Some(ifindex),
-        }
-    }
-}
-
+/// The sockets that keep a [`HostState`] true.
 #[derive(Debug)]
 pub struct Host {
+    state: HostState,
     own: Namespace,
     /// The namespaces that are VRFs.
-    others: BTreeMap<VrfName, Namespace>,
-    wanted: BTreeSet<VrfName>,
-    /// The fast path's interfaces, if it is in use.
-    ports: Option<Vec<InterfaceName>>,
-    places: BTreeMap<VrfName, Place>,
-    feed: feed::Feed,
-    /// Why a wanted VRF that exists is not in use.
-    failures: BTreeMap<VrfName, String>,
+    others: BTreeMap<NamespaceId, Namespace>,
     next_tick: Instant,
+}
+
+impl Deref for Host {
+    type Target = HostState;
+
+    fn deref(&self) -> &HostState {
+        &self.state
+    }
 }
 
 impl Host {
@@ -126,28 +68,27 @@ impl Host {
     ///
     /// Must run inside a tokio runtime.
     pub fn open(vrfs: impl IntoIterator<Item = VrfName>) -> Result<Self, Error> {
+        let own = Namespace::own().cannot("read the kernel's tables by netlink")?;
+        let mut state = HostState::new(own.id(), own.shared_mirror());
+        state.wanted = vrfs.into_iter().collect();
         Ok(Self {
-            own: Namespace::own().cannot("read the kernel's tables by netlink")?,
+            state,
+            own,
             others: BTreeMap::new(),
-            wanted: vrfs.into_iter().collect(),
-            ports: None,
-            places: BTreeMap::new(),
-            feed: feed::Feed::default(),
-            failures: BTreeMap::new(),
             next_tick: Instant::now(),
         })
     }
 
     /// Takes effect in the next [`Self::changes`].
     pub fn set_vrfs(&mut self, vrfs: impl IntoIterator<Item = VrfName>) {
-        self.wanted = vrfs.into_iter().collect();
+        self.state.wanted = vrfs.into_iter().collect();
         self.next_tick = Instant::now();
     }
 
     /// Also mirrors the VRF devices of the fast path's interfaces, and those that others' SIDs lead
     /// into. The result is like that of [`Self::changes`].
     pub fn serve_fast_path(&mut self, interfaces: Vec<InterfaceName>) -> Vec<HostEvent> {
-        self.ports = Some(interfaces);
+        self.state.ports = Some(interfaces);
         let mut events = Vec::new();
         self.locate_vrfs(&mut events);
         events
@@ -159,11 +100,11 @@ impl Host {
         let resyncs = self.namespaces().filter_map(Namespace::resync_at);
         let deadline = resyncs.fold(self.next_tick, Instant::min);
         let notified = poll_fn(|cx| {
-            let all = std::iter::once(&mut self.own).chain(self.others.values_mut());
-            let ready = all
-                .filter_map(|each| each.poll(cx).is_ready().then_some(()))
-                .count();
-            if ready > 0 {
+            let mut is_ready = false;
+            for each in std::iter::once(&mut self.own).chain(self.others.values_mut()) {
+                is_ready |= each.change(&mut self.state, |it| it.poll(cx)).is_ready();
+            }
+            if is_ready {
                 Poll::Ready(())
             } else {
                 Poll::Pending
@@ -173,9 +114,9 @@ impl Host {
 
         let mut events = Vec::new();
         for namespace in std::iter::once(&mut self.own).chain(self.others.values_mut()) {
-            let id = namespace.id();
-            let deltas = namespace.take_deltas().into_iter();
-            deltas.for_each(|delta| translate(id, delta, &self.places, &mut events));
+            for delta in namespace.change(&mut self.state, Namespace::take_deltas) {
+                self.state.translate(namespace.id(), delta, &mut events);
+            }
         }
         let now = Instant::now();
         let is_tick = now >= self.next_tick;
@@ -190,41 +131,45 @@ impl Host {
         events
     }
 
+    /// The namespace that srv6d runs in, where SIDs live.
+    pub(crate) fn own(&self) -> &Namespace {
+        &self.own
+    }
+
+    pub(crate) fn namespace(&self, id: NamespaceId) -> Option<&Namespace> {
+        self.others
+            .get(&id)
+            .or(Some(&self.own).filter(|it| it.id() == id))
+    }
+
     pub(crate) fn namespaces(&self) -> impl Iterator<Item = &Namespace> {
         std::iter::once(&self.own).chain(self.others.values())
     }
 
-    /// Whether one of the events is about someone else's SID, which may need a VRF.
-    fn has_new_sid(&self, events: &[HostEvent]) -> bool {
-        let in_kernel = self.own.mirror().tables.get(&MAIN_TABLE);
-        events.iter().any(|event| {
-            matches!(event, HostEvent::Route { prefix: IpNet::V6(sid), .. }
-                if self.feed.sids().contains(sid) || in_kernel.is_some_and(|it| it.sids.contains(sid)))
-        })
+    pub(crate) fn locate(&self, vrf: &VrfName) -> Result<(Place, &Namespace), String> {
+        let place = self.place(vrf)?;
+        let namespace = self.namespace(place.namespace);
+        Ok((
+            place,
+            namespace.ok_or_else(|| format!("the VRF {vrf} is going away"))?,
+        ))
     }
 
     fn locate_vrfs(&mut self, events: &mut Vec<HostEvent>) {
         let mut wanted = self.implied_vrfs();
         wanted.extend(self.wanted.iter().cloned());
         let mut names = wanted.clone();
-        names.extend(self.places.keys().cloned());
+        names.extend(self.places().map(|(name, _)| name.clone()));
         names.insert(VrfName::default());
         for name in names {
-            let old = self.places.get(&name).copied();
-            let device = self.own.mirror().vrf_device(name.as_str());
+            let old = self.places.get(&name);
+            let device = self.own_mirror().vrf_device(name.as_str());
+            let namespace = old.and_then(|it| self.others.get(&it.namespace));
             let new = match (name.is_default(), wanted.contains(&name), device) {
-                (true, _, _) => Some(Place::main(self.own.id())),
+                (true, _, _) => Some(Place::main(self.own_id)),
                 (_, false, _) => None,
-                (_, _, Some((ifindex, table))) => {
-                    Some(Place::device(self.own.id(), ifindex, table))
-                }
-                _ if self
-                    .others
-                    .get(&name)
-                    .is_some_and(Namespace::is_still_named) =>
-                {
-                    old
-                }
+                (_, _, Some((ifindex, table))) => Some(Place::device(self.own_id, ifindex, table)),
+                _ if namespace.is_some_and(Namespace::is_still_named) => old,
                 _ => {
                     self.move_vrf(&name, None, events);
                     self.attach_namespace(&name)
@@ -237,14 +182,22 @@ impl Host {
     fn attach_namespace(&mut self, name: &VrfName) -> Option<Place> {
         match Namespace::named(name, &self.own, self.others.values()) {
             Ok(namespace) => {
-                self.failures.remove(name);
-                let place = Place::main(namespace.as_ref()?.id());
-                self.others.extend(namespace.map(|it| (name.clone(), it)));
-                Some(place)
+                self.state.failures.remove(name);
+                let namespace = namespace?;
+                let id = namespace.id();
+                self.state.mirrors.insert(id, namespace.shared_mirror());
+                self.others.insert(id, namespace);
+                Some(Place::main(id))
             }
             Err(cause) => {
                 let failure = Error::new(format!("enter the namespace {name}"), cause).to_string();
-                if self.failures.insert(name.clone(), failure.clone()).as_ref() != Some(&failure) {
+                if self
+                    .state
+                    .failures
+                    .insert(name.clone(), failure.clone())
+                    .as_ref()
+                    != Some(&failure)
+                {
                     tracing::warn!("{failure}");
                 }
                 None
@@ -253,51 +206,10 @@ impl Host {
     }
 
     fn move_vrf(&mut self, name: &VrfName, new: Option<Place>, events: &mut Vec<HostEvent>) {
-        let old = self.places.get(name).copied();
-        if old == new {
-            return;
-        }
-        events.push(HostEvent::Vrf(name.clone()));
-        let places = [old, new].into_iter().flatten();
-        let tables = places.clone().filter_map(|place| self.table(place));
-        let keys = tables.flat_map(|table| table.keys());
-        let keys = keys.chain(places.flat_map(|place| self.fed_keys(place)));
-        events.extend(keys.map(|key| HostEvent::route(name.clone(), key)));
         // A socket keeps its namespace alive, so one that was deleted has to be let go.
-        let kept = new.map(|place| place.namespace);
-        self.others
-            .retain(|other, namespace| other != name || kept == Some(namespace.id()));
-        match new {
-            Some(place) => self.places.insert(name.clone(), place),
-            None => self.places.remove(name),
-        };
-        tracing::info!(vrf = %name, present = new.is_some(), "VRF changed");
-    }
-}
-
-fn translate(
-    namespace: NamespaceId,
-    delta: Delta,
-    places: &BTreeMap<VrfName, Place>,
-    events: &mut Vec<HostEvent>,
-) {
-    let vrfs = |table: Option<u32>| {
-        let places = places.iter().filter(move |(_, place)| {
-            place.namespace == namespace && table.is_none_or(|table| table == place.table)
-        });
-        places.map(|(name, _)| name.clone())
-    };
-    match delta {
-        Delta::Links => events.push(HostEvent::Links),
-        Delta::Neighbor(ifindex, address) => events.push(HostEvent::Neighbor(NeighborKey {
-            namespace,
-            ifindex,
-            address,
-        })),
-        Delta::Route(table, prefix) => {
-            events.extend(vrfs(Some(table)).map(|vrf| HostEvent::route(vrf, prefix)));
+        if let Some(old) = self.places.get(name).filter(|old| Some(*old) != new) {
+            self.others.remove(&old.namespace);
         }
-        Delta::Addresses(table) => events.extend(vrfs(Some(table)).map(HostEvent::Addresses)),
-        Delta::Disturbed(table) => events.extend(vrfs(table).map(HostEvent::Disturbed)),
+        self.state.move_vrf(name, new, events);
     }
 }

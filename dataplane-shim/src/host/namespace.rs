@@ -5,8 +5,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
 use std::time::Instant;
 
@@ -16,16 +15,13 @@ use netlink_packet_route::neighbour::NeighbourMessage;
 
 use super::doubts::{Doubts, Gaps};
 use super::mirror::{Delta, Mirror, Stale};
+use super::{HostState, NamespaceId};
 use crate::netlink::{Connection, Message, Monitor, Refusal, Request, messages, neighbor, route};
 use crate::throttle::Throttle;
 use crate::{Descriptors, VrfName};
 
 /// Where `ip netns` and zebra keep the names of namespaces.
 const NAMES: &str = "/run/netns";
-
-/// Never used twice, unlike an inode number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct NamespaceId(u64);
 
 #[derive(Debug)]
 pub(crate) struct Namespace {
@@ -35,7 +31,7 @@ pub(crate) struct Namespace {
     inode: (u64, u64),
     connection: Mutex<Connection>,
     monitor: Monitor,
-    mirror: Mirror,
+    mirror: Arc<Mirror>,
     deltas: Vec<Delta>,
     doubts: Doubts,
     resync: Throttle,
@@ -84,19 +80,18 @@ impl Namespace {
     }
 
     fn open(handle: Option<(PathBuf, File)>, inode: (u64, u64)) -> io::Result<Self> {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let (connection, monitor) = enter(handle.as_ref().map(|handle| &handle.1), || {
             let connection = Connection::open(libc::NETLINK_ROUTE)?;
             let monitor = Monitor::subscribe(connection.port())?;
             Ok((connection, monitor))
         })?;
         let mut namespace = Self {
-            id: NamespaceId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
+            id: NamespaceId::next(),
             handle,
             inode,
             connection: Mutex::new(connection),
             monitor: Monitor::new(monitor)?,
-            mirror: Mirror::default(),
+            mirror: Arc::default(),
             deltas: Vec::new(),
             doubts: Doubts::default(),
             resync: Throttle::idle(),
@@ -113,6 +108,22 @@ impl Namespace {
 
     pub fn mirror(&self) -> &Mirror {
         &self.mirror
+    }
+
+    pub(super) fn shared_mirror(&self) -> Arc<Mirror> {
+        self.mirror.clone()
+    }
+
+    /// Takes the mirror from `state` for the time of `work`, so that changing it copies nothing.
+    pub(super) fn change<T>(
+        &mut self,
+        state: &mut HostState,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        state.mirrors.remove(&self.id);
+        let result = work(self);
+        state.mirrors.insert(self.id, self.shared_mirror());
+        result
     }
 
     /// Routes that are changed through this connection cause no [`super::HostEvent`].
@@ -143,7 +154,7 @@ impl Namespace {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let mut is_stale = false;
         let poll = self.monitor.poll_read(cx, |message| {
-            is_stale |= follow(&mut self.mirror, message, &mut self.deltas).is_err();
+            is_stale |= follow(Arc::make_mut(&mut self.mirror), message, &mut self.deltas).is_err();
         });
         if is_stale {
             self.distrust();
@@ -188,7 +199,7 @@ impl Namespace {
                 new.copy_routes(&self.mirror, table, key);
             }
         }
-        self.mirror.replace(new, &mut self.deltas);
+        Arc::make_mut(&mut self.mirror).replace(new, &mut self.deltas);
         if self.follow_all(&meanwhile).is_err() || !consistent {
             self.distrust();
         } else if self.doubts.narrow(gaps) {
@@ -203,7 +214,7 @@ impl Namespace {
             let told = messages(datagram.as_deref().unwrap_or_default());
             told.map(Some).chain(loss)
         });
-        all.map(|message| follow(&mut self.mirror, message, &mut self.deltas))
+        all.map(|message| follow(Arc::make_mut(&mut self.mirror), message, &mut self.deltas))
             .fold(Ok(()), Result::and)
     }
 }

@@ -26,14 +26,4 @@ impl Host {
         solicit(&mut self.locate(vrf)?.1.connection(), link.ifindex, address)
             .map_err(|why| format!("cannot have {address} resolved on {interface}: {why}"))
     }
-
-    /// The device for a VLAN of `port`, in the port's own namespace.
-    pub fn vlan_device(&self, port: &InterfaceName, vlan: u16) -> Result<InterfaceName, String> {
-        let (vrf, parent) = self.link(port, &VrfName::default())?;
-        let mut links = self.locate(vrf)?.1.mirror().links.values();
-        let device = links.find(|link| link.vlan == Some((parent.ifindex, vlan)));
-        let device = device.ok_or_else(|| format!("{port} has no device for VLAN {vlan}"))?;
-        let name = format!("{vrf}/{}", device.name).parse::<InterfaceName>();
-        name.map_err(|error| error.to_string())
-    }
 }

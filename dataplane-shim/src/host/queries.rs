@@ -5,12 +5,13 @@ use std::net::IpAddr;
 use ipnet::{IpNet, Ipv6Net};
 
 use super::table::Table;
-use super::{Host, HostRoute, Link, Namespace, NamespaceId, Place, RouteKind};
+use super::{HostRoute, HostState, Link, NamespaceId, Place, RouteKind};
+use crate::netlink::route::MAIN_TABLE;
 use crate::{Adjacency, InterfaceName, Preference, RouteKey, VrfName};
 
-impl Host {
+impl HostState {
     pub fn has_vrf(&self, vrf: &VrfName) -> bool {
-        self.places.contains_key(vrf)
+        self.places.get(vrf).is_some()
     }
 
     /// The kernel's best route to exactly this prefix. srv6d's own routes are never in the mirror.
@@ -34,25 +35,16 @@ impl Host {
     }
 
     pub(crate) fn places(&self) -> impl Iterator<Item = (&VrfName, Place)> {
-        self.places.iter().map(|(name, place)| (name, *place))
+        self.places.iter()
     }
 
     /// Where a VRF is, or why it is nowhere.
     pub(crate) fn place(&self, vrf: &VrfName) -> Result<Place, String> {
-        self.places.get(vrf).copied().ok_or_else(|| {
+        self.places.get(vrf).ok_or_else(|| {
             self.failures.get(vrf).cloned().unwrap_or_else(|| {
                 format!("there is no VRF {vrf}: no VRF device and no namespace has that name")
             })
         })
-    }
-
-    pub(crate) fn locate(&self, vrf: &VrfName) -> Result<(Place, &Namespace), String> {
-        let place = self.place(vrf)?;
-        let namespace = self.namespace(place.namespace);
-        Ok((
-            place,
-            namespace.ok_or_else(|| format!("the VRF {vrf} is going away"))?,
-        ))
     }
 
     /// Says so if a route of the kernel's wins over srv6d's to the same prefix.
@@ -82,24 +74,12 @@ impl Host {
         }
     }
 
-    /// The namespace that srv6d runs in, where SIDs live.
-    pub(crate) fn own(&self) -> &Namespace {
-        &self.own
-    }
-
-    pub(crate) fn namespace(&self, id: NamespaceId) -> Option<&Namespace> {
-        self.namespaces().find(|namespace| namespace.id() == id)
-    }
-
     pub(super) fn table(&self, place: Place) -> Option<&Table> {
-        self.namespace(place.namespace)?
-            .mirror()
-            .tables
-            .get(&place.table)
+        self.mirror(place.namespace)?.tables.get(&place.table)
     }
 
     pub(crate) fn vrf_table(&self, vrf: &VrfName) -> Option<&Table> {
-        self.table(*self.places.get(vrf)?)
+        self.table(self.places.get(vrf)?)
     }
 
     /// Finds a link and its VRF. A name without a VRF is looked for in the namespace of `near`.
@@ -109,7 +89,7 @@ impl Host {
         near: &VrfName,
     ) -> Result<(&VrfName, &Link), String> {
         let namespace = self.place(name.vrf().unwrap_or(near))?.namespace;
-        let mirror = self.namespace(namespace).map(Namespace::mirror);
+        let mirror = self.mirror(namespace);
         let link = mirror.and_then(|mirror| mirror.link_named(name.link()));
         let link = link.ok_or_else(|| format!("there is no interface {name}"))?;
         let master = link.master.and_then(|master| mirror?.links.get(&master));
@@ -119,15 +99,20 @@ impl Host {
                 master.name
             ));
         }
-        let here = |place: &Place| place.namespace == namespace && place.device == link.master;
+        let table = master.and_then(|it| it.vrf_table).unwrap_or(MAIN_TABLE);
+        let is_here = |vrf: &&VrfName| {
+            self.places
+                .get(vrf)
+                .is_some_and(|it| it.device == link.master)
+        };
         match (
-            self.places.iter().find(|(_, place)| here(place)),
+            self.places.at(namespace, Some(table)).find(is_here),
             name.vrf(),
         ) {
-            (Some((vrf, _)), Some(named)) if vrf != named => {
+            (Some(vrf), Some(named)) if vrf != named => {
                 Err(format!("{} is in the VRF {vrf}, not in {named}", link.name))
             }
-            (Some((vrf, _)), _) => Ok((vrf, link)),
+            (Some(vrf), _) => Ok((vrf, link)),
             (None, _) => {
                 let vrf = master.map_or("", |master| &master.name);
                 Err(format!(
@@ -150,7 +135,7 @@ impl Host {
         else {
             return None;
         };
-        let links = &self.own.mirror().links;
+        let links = &self.own_mirror().links;
         let hops = forwarding.hops.iter();
         let mtus = hops.filter_map(|hop| Some(links.get(&hop.ifindex)?.mtu));
         mtus.chain(forwarding.mtu).min()
@@ -158,7 +143,7 @@ impl Host {
 
     /// The VLAN devices in srv6d's own namespace with this parent and id.
     pub(crate) fn vlan_links(&self, parent: u32, id: u16) -> impl Iterator<Item = &Link> {
-        let links = self.own.mirror().links.values();
+        let links = self.own_mirror().links.values();
         links.filter(move |link| link.vlan == Some((parent, id)))
     }
 
@@ -170,20 +155,30 @@ impl Host {
     ) -> Result<[u8; 6], String> {
         let (vrf, link) = self.link(interface, &VrfName::default())?;
         let neighbor = self
-            .locate(vrf)?
-            .1
-            .mirror()
-            .neighbors
-            .get(&(link.ifindex, address));
+            .mirror(self.place(vrf)?.namespace)
+            .and_then(|it| it.neighbors.get(&(link.ifindex, address)));
         neighbor
             .map(|it| it.mac)
             .ok_or_else(|| format!("{address} is not a resolved neighbor on {interface}"))
     }
 
+    /// The device for a VLAN of `port`, in the port's own namespace.
+    pub fn vlan_device(&self, port: &InterfaceName, vlan: u16) -> Result<InterfaceName, String> {
+        let (vrf, parent) = self.link(port, &VrfName::default())?;
+        let mut links = self
+            .mirror(self.place(vrf)?.namespace)
+            .into_iter()
+            .flat_map(|it| it.links.values());
+        let device = links.find(|link| link.vlan == Some((parent.ifindex, vlan)));
+        let device = device.ok_or_else(|| format!("{port} has no device for VLAN {vlan}"))?;
+        let name = format!("{vrf}/{}", device.name).parse::<InterfaceName>();
+        name.map_err(|error| error.to_string())
+    }
+
     /// The VLANs of a link that have devices. One in another namespace names its parent only by
     /// ifindex, so this may list too many; one in a namespace that is no VRF is not seen.
     pub(crate) fn vlan_devices(&self, ifindex: u32) -> impl Iterator<Item = u16> {
-        let links = self.namespaces().flat_map(|it| it.mirror().links.values());
+        let links = self.mirrors.values().flat_map(|it| it.links.values());
         links.filter_map(move |link| link.vlan.filter(|it| it.0 == ifindex).map(|it| it.1))
     }
 

@@ -63,9 +63,9 @@ pub struct HostRoute {
     /// A dump leaves out the IPv6 routes of the same metric that were added between two legs of a
     /// multipath route. They show when it goes.
     pub(super) may_hide_others: bool,
-    protocol: u8,
-    link_down: bool,
-    dead: bool,
+    pub(super) protocol: u8,
+    pub(super) link_down: bool,
+    pub(super) dead: bool,
     pub(crate) from: Option<Ipv6Net>,
     pub(super) tos: u8,
 }

@@ -22,7 +22,7 @@ pub(super) enum Outcome {
 }
 
 /// For the main table, this includes the local one.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Table {
     /// Each prefix's plain routes, by rank.
     plain: JointPrefixMap<IpNet, Vec<HostRoute>>,

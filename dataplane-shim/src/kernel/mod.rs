@@ -253,7 +253,10 @@ impl Dataplane for Kernel {
             match event {
                 HostEvent::Vrf(vrf) => self.follow_vrf(host, vrf),
                 HostEvent::Disturbed(vrf) => self.distrust(vrf),
-                HostEvent::Links | HostEvent::Addresses(_) | HostEvent::Tick => {}
+                HostEvent::Links
+                | HostEvent::Link(_)
+                | HostEvent::Addresses(_)
+                | HostEvent::Tick => {}
                 HostEvent::Route { vrf, prefix } => {
                     let plain = RouteKey {
                         vrf: vrf.clone(),

@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 
 use ipnet::{IpNet, Ipv6Net};
 
-use super::{Host, HostEvent, HostRoute, Place, Prefixes};
+use super::{Host, HostEvent, HostRoute, HostState, Place, Prefixes};
 use crate::netlink::route;
 use crate::netlink::seg6::Action;
 use crate::{RouteKey, VrfName};
@@ -109,81 +109,16 @@ impl Feed {
 impl Host {
     /// The result is for [`crate::Dataplane::observe`], like that of [`Self::changes`].
     pub fn follow_fpm(&mut self, news: FpmNews<'_>) -> Vec<HostEvent> {
-        match news {
-            FpmNews::Connected {
-                vrfs_are_namespaces,
-            } => self.feed.set_mixed(vrfs_are_namespaces),
-            FpmNews::Frames(frames) => frames.iter().for_each(|it| self.feed.store.take(it)),
-            FpmNews::Restored(frames) => {
-                self.feed.store.restore(frames);
-                self.leave_to_kernel();
-            }
-            FpmNews::Disconnected => self.leave_to_kernel(),
-            FpmNews::Sweep => self.feed.store.sweep(),
-        }
-        let touched = self.feed.store.take_touched();
-        let mut events = Vec::new();
-        for (vrf, place) in &self.places {
-            let here = touched
-                .iter()
-                .filter(|(key, differs)| *differs && key.0 == place.table);
-            let here = here.filter(|_| place.namespace == self.own.id());
-            events.extend(here.map(|(key, _)| HostEvent::route(vrf.clone(), key.1)));
-        }
-        for (key, _) in touched {
-            match self.feed.store.entries.get(&key) {
-                Some(_) => self.feed.unanswered.insert(key),
-                None => self.feed.unanswered.remove(&key),
-            };
-        }
+        let mut events = self.state.take_fpm(news);
         if self.has_new_sid(&events) {
             self.locate_vrfs(&mut events);
         }
         events
     }
 
-    /// Where the kernel has a route too, it alone stays current from now on.
-    fn leave_to_kernel(&mut self) {
-        let tables = &self.own.mirror().tables;
-        let copied = self.feed.store.entries.iter().filter(|(key, entry)| {
-            let kernel = tables.get(&key.0).and_then(|table| table.best(key.1));
-            (kernel.zip(entry.route.as_ref())).is_some_and(|(it, fed)| it.is_copy_of(fed))
-        });
-        for key in Vec::from_iter(copied.map(|(key, _)| *key)) {
-            self.feed.store.remove(key);
-        }
-        self.feed.store.age();
-    }
-
     /// True once after a message that only a replay of all of zebra's routes can explain.
     pub fn fpm_needs_replay(&mut self) -> bool {
-        std::mem::take(&mut self.feed.store.needs_replay)
-    }
-
-    /// Why a route of the FPM stream may not be used.
-    pub(crate) fn distrusts_fed(&self, route: &HostRoute) -> Option<&'static str> {
-        self.feed.distrusts(route)
-    }
-
-    /// Whether zebra has a SID here that the kernel lacks, whether or not it may be used.
-    pub(crate) fn has_fed_sid(&self, place: Place, key: Prefixes) -> bool {
-        (self.fed_at(place, key)).is_some_and(|route| route.endpoint().is_some())
-    }
-
-    /// zebra's route from FPM that is in force and may be used.
-    pub(crate) fn fed_route(&self, place: Place, key: Prefixes) -> Option<&HostRoute> {
-        (self.fed_at(place, key)).filter(|route| self.feed.distrusts(route).is_none())
-    }
-
-    /// zebra's routes from FPM to one destination that are in force, from any source.
-    pub(crate) fn fed_routes_to(&self, vrf: &VrfName, to: IpNet) -> Vec<&HostRoute> {
-        let Some(&place) = self.places.get(vrf) else {
-            return Vec::new();
-        };
-        let from_here = self.feed.store.entries.range((place.table, (to, None))..);
-        let keys = from_here
-            .map_while(|(&(table, key), _)| (table == place.table && key.0 == to).then_some(key));
-        keys.filter_map(|key| self.fed_at(place, key)).collect()
+        std::mem::take(&mut self.state.feed.store.needs_replay)
     }
 
     /// The netlink messages that tell zebra which of its routes are offloaded: the new ones, and if
@@ -193,7 +128,7 @@ impl Host {
         recheck: bool,
         problem: impl Fn(&Self, &RouteKey) -> Option<String>,
     ) -> Vec<Vec<u8>> {
-        let feed = &mut self.feed;
+        let feed = &mut self.state.feed;
         let mut keys = std::mem::take(&mut feed.unanswered);
         if recheck {
             let next = feed.store.keys_after(feed.last_rechecked, RECHECKED);
@@ -216,13 +151,80 @@ impl Host {
                 // The kernel forwards it, which is neither an offload nor a failure.
                 _ => continue,
             };
-            if let Some(entry) = self.feed.store.entries.get_mut(&key)
+            if let Some(entry) = self.state.feed.store.entries.get_mut(&key)
                 && entry.answer.replace(offloaded) != Some(offloaded)
             {
                 answers.push(route::offload_note(&entry.message, offloaded));
             }
         }
         answers
+    }
+}
+
+impl HostState {
+    pub(super) fn take_fpm(&mut self, news: FpmNews<'_>) -> Vec<HostEvent> {
+        match news {
+            FpmNews::Connected {
+                vrfs_are_namespaces,
+            } => self.feed.set_mixed(vrfs_are_namespaces),
+            FpmNews::Frames(frames) => frames.iter().for_each(|it| self.feed.store.take(it)),
+            FpmNews::Restored(frames) => {
+                self.feed.store.restore(frames);
+                self.leave_to_kernel();
+            }
+            FpmNews::Disconnected => self.leave_to_kernel(),
+            FpmNews::Sweep => self.feed.store.sweep(),
+        }
+        let touched = self.feed.store.take_touched();
+        let mut events = Vec::new();
+        for (key, differs) in touched {
+            let vrfs = self.places.at(self.own_id, Some(key.0)).filter(|_| differs);
+            events.extend(vrfs.map(|vrf| HostEvent::route(vrf.clone(), key.1)));
+            match self.feed.store.entries.get(&key) {
+                Some(_) => self.feed.unanswered.insert(key),
+                None => self.feed.unanswered.remove(&key),
+            };
+        }
+        events
+    }
+
+    /// Where the kernel has a route too, it alone stays current from now on.
+    fn leave_to_kernel(&mut self) {
+        let tables = &self.own_mirror().tables;
+        let copied = self.feed.store.entries.iter().filter(|(key, entry)| {
+            let kernel = tables.get(&key.0).and_then(|table| table.best(key.1));
+            (kernel.zip(entry.route.as_ref())).is_some_and(|(it, fed)| it.is_copy_of(fed))
+        });
+        for key in Vec::from_iter(copied.map(|(key, _)| *key)) {
+            self.feed.store.remove(key);
+        }
+        self.feed.store.age();
+    }
+
+    /// Why a route of the FPM stream may not be used.
+    pub(crate) fn distrusts_fed(&self, route: &HostRoute) -> Option<&'static str> {
+        self.feed.distrusts(route)
+    }
+
+    /// Whether zebra has a SID here that the kernel lacks, whether or not it may be used.
+    pub(crate) fn has_fed_sid(&self, place: Place, key: Prefixes) -> bool {
+        (self.fed_at(place, key)).is_some_and(|route| route.endpoint().is_some())
+    }
+
+    /// zebra's route from FPM that is in force and may be used.
+    pub(crate) fn fed_route(&self, place: Place, key: Prefixes) -> Option<&HostRoute> {
+        (self.fed_at(place, key)).filter(|route| self.feed.distrusts(route).is_none())
+    }
+
+    /// zebra's routes from FPM to one destination that are in force, from any source.
+    pub(crate) fn fed_routes_to(&self, vrf: &VrfName, to: IpNet) -> Vec<&HostRoute> {
+        let Some(place) = self.places.get(vrf) else {
+            return Vec::new();
+        };
+        let from_here = self.feed.store.entries.range((place.table, (to, None))..);
+        let keys = from_here
+            .map_while(|(&(table, key), _)| (table == place.table && key.0 == to).then_some(key));
+        keys.filter_map(|key| self.fed_at(place, key)).collect()
     }
 
     /// For each route that may be used, netlink messages that make it.

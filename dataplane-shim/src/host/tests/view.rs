@@ -47,7 +47,7 @@ impl Follower {
         Self {
             routes: BTreeMap::new(),
             neighbors: host.own.mirror().neighbors.clone(),
-            links: host.own.mirror().links.clone(),
+            links: BTreeMap::new(),
             host,
         }
     }
@@ -67,7 +67,11 @@ impl Follower {
                     self.neighbors.remove(&key);
                     self.neighbors.extend(mirror.neighbors.get_key_value(&key));
                 }
-                HostEvent::Links => self.links = mirror.links.clone(),
+                HostEvent::Link(key) => {
+                    self.links.remove(&key.ifindex);
+                    let link = mirror.links.get(&key.ifindex);
+                    self.links.extend(link.map(|it| (key.ifindex, it.clone())));
+                }
                 _ => {}
             }
         }
