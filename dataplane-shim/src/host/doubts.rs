@@ -11,8 +11,8 @@ use ipnet::{IpNet, Ipv6Net};
 
 use super::Prefixes;
 use super::mirror::mirrored_table;
+use crate::netlink::messages;
 use crate::netlink::route::{KernelRoute, RTM_DELNEXTHOP};
-use crate::netlink::{Message, messages};
 
 /// A prefix's last address, and its length: this is the order of the kernel's walk, which comes to
 /// a prefix after those within it.
@@ -82,11 +82,11 @@ pub(super) struct Gaps {
 
 impl Gaps {
     /// Takes each message of the dump of IPv6 routes, with the number of its part.
-    pub fn note(&mut self, part: usize, message: Message<'_>) {
+    pub fn note(&mut self, part: usize, payload: &[u8]) {
         if std::mem::replace(&mut self.part, part) != part
             && let Some((table, after)) = Position::of_message(&self.last_route)
         {
-            let next = Position::of_message(message.payload).filter(|it| it.0 == table);
+            let next = Position::of_message(payload).filter(|it| it.0 == table);
             let before = next.map_or(Position::END, |it| it.1);
             self.all.push(Gap {
                 table,
@@ -95,7 +95,7 @@ impl Gaps {
             });
         }
         self.last_route.clear();
-        self.last_route.extend(message.payload);
+        self.last_route.extend(payload);
     }
 
     /// Keeps those in which the notifications that came meanwhile may have hidden a route. `None`

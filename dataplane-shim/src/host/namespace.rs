@@ -2,7 +2,6 @@
 
 use std::fs::{File, Metadata};
 use std::io;
-use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -16,9 +15,11 @@ use netlink_packet_route::neighbour::NeighbourMessage;
 use super::doubts::{Doubts, Gaps};
 use super::mirror::{Delta, Mirror, Stale};
 use super::{HostState, NamespaceId};
-use crate::netlink::{Connection, Message, Monitor, Refusal, Request, messages, neighbor, route};
+use crate::VrfName;
+use crate::netlink::{
+    Connection, Message, Monitor, NamespaceHandle, Refusal, Request, messages, neighbor, route,
+};
 use crate::throttle::Throttle;
-use crate::{Descriptors, VrfName};
 
 /// Where `ip netns` and zebra keep the names of namespaces.
 const NAMES: &str = "/run/netns";
@@ -26,8 +27,9 @@ const NAMES: &str = "/run/netns";
 #[derive(Debug)]
 pub(crate) struct Namespace {
     id: NamespaceId,
-    /// Its name and the open file; neither for srv6d's own.
-    handle: Option<(PathBuf, File)>,
+    /// srv6d's own has none.
+    path: Option<PathBuf>,
+    handle: NamespaceHandle,
     inode: (u64, u64),
     connection: Mutex<Connection>,
     monitor: Monitor,
@@ -41,19 +43,13 @@ fn inode(metadata: &Metadata) -> (u64, u64) {
     (metadata.dev(), metadata.ino())
 }
 
-fn enter<T: Send>(
-    file: Option<&File>,
-    work: impl FnOnce() -> io::Result<T> + Send,
-) -> io::Result<T> {
-    match file {
-        Some(file) => packet_io::in_namespace(file.as_fd(), work),
-        None => work(),
-    }
-}
-
 impl Namespace {
     pub(super) fn own() -> io::Result<Self> {
-        Self::open(None, inode(&std::fs::metadata("/proc/thread-self/ns/net")?))
+        Self::open(
+            None,
+            NamespaceHandle::own(),
+            inode(&std::fs::metadata("/proc/thread-self/ns/net")?),
+        )
     }
 
     /// `None` if no namespace has the name.
@@ -75,18 +71,18 @@ impl Namespace {
         if inode == own.inode || others.any(|other| other.inode == inode) {
             return Err(io::Error::other("it is another VRF's namespace too"));
         }
-        Descriptors::keep_reserve()?;
-        Self::open(Some((path, file)), inode).map(Some)
+        Self::open(Some(path), NamespaceHandle::of(file), inode).map(Some)
     }
 
-    fn open(handle: Option<(PathBuf, File)>, inode: (u64, u64)) -> io::Result<Self> {
-        let (connection, monitor) = enter(handle.as_ref().map(|handle| &handle.1), || {
+    fn open(path: Option<PathBuf>, handle: NamespaceHandle, inode: (u64, u64)) -> io::Result<Self> {
+        let (connection, monitor) = handle.enter(|| {
             let connection = Connection::open(libc::NETLINK_ROUTE)?;
             let monitor = Monitor::subscribe(connection.port())?;
             Ok((connection, monitor))
         })?;
         let mut namespace = Self {
             id: NamespaceId::next(),
+            path,
             handle,
             inode,
             connection: Mutex::new(connection),
@@ -136,12 +132,16 @@ impl Namespace {
     /// Runs `work` inside the namespace. What it opens there stays open, so this fails while file
     /// descriptors are scarce.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
-        Descriptors::keep_reserve()?;
-        enter(self.handle.as_ref().map(|handle| &handle.1), work)
+        self.handle().enter(work)
+    }
+
+    /// For other threads.
+    pub fn handle(&self) -> &NamespaceHandle {
+        &self.handle
     }
 
     pub(super) fn is_still_named(&self) -> bool {
-        self.handle.as_ref().is_none_or(|(path, _)| {
+        self.path.as_ref().is_none_or(|path| {
             std::fs::metadata(path).is_ok_and(|metadata| inode(&metadata) == self.inode)
         })
     }
@@ -246,8 +246,8 @@ fn dump(connection: &mut Connection) -> Result<(Mirror, Gaps, bool), Refusal> {
         consistent &= connection.query(request, |message| mirror.load(message))?;
     }
     consistent &= connection.query_in_parts(ipv6, |part, message| {
-        gaps.note(part, message);
-        mirror.load(message);
+        gaps.note(part, message.map_or(&[], |it| it.payload));
+        message.into_iter().for_each(|it| mirror.load(it));
     })?;
     Ok((mirror, gaps, consistent))
 }

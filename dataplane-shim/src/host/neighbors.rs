@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use super::Host;
+use crate::netlink::Refusal;
 use crate::netlink::neighbor::solicit;
 use crate::{InterfaceName, VrfName};
 
@@ -23,7 +24,14 @@ impl Host {
         if !link.carrier {
             return Err(format!("{interface} is down"));
         }
-        solicit(&mut self.locate(vrf)?.1.connection(), link.ifindex, address)
+        let connection = self
+            .locate(vrf)?
+            .1
+            .handle()
+            .connect()
+            .map_err(Refusal::from);
+        connection
+            .and_then(|mut it| solicit(&mut it, link.ifindex, address))
             .map_err(|why| format!("cannot have {address} resolved on {interface}: {why}"))
     }
 }

@@ -4,8 +4,8 @@
 //! routes with it when it goes down, and `lo` would turn them into reject routes. For the
 //! exception, see [`super::return_links`].
 
-use netlink_packet_core::NLM_F_CREATE;
-use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage};
+use netlink_packet_route::link::{LinkAttribute, LinkMessage};
+use rtnetlink::{LinkBridge, LinkDummy, LinkUnspec};
 
 use crate::host::Link;
 use crate::netlink::{Connection, Refusal, Request, link};
@@ -25,26 +25,23 @@ fn find(connection: &mut Connection) -> Result<Option<Link>, Refusal> {
     Ok(link)
 }
 
-fn create(connection: &mut Connection, kind: InfoKind) -> Result<(), Refusal> {
-    let mut message = message();
-    message
-        .attributes
-        .push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind)]));
-    connection.transact(&[Request::new(libc::RTM_NEWLINK, NLM_F_CREATE, &message)])
+fn create(connection: &mut Connection, device: LinkMessage) -> Result<(), Refusal> {
+    connection.rtnetlink(async |netlink| netlink.link().add(device).execute().await)
 }
 
 /// Makes the device and sets it up, as far as that is needed. Returns its ifindex.
 pub(super) fn ensure(connection: &mut Connection) -> Result<u32, Refusal> {
     if find(connection).is_err() {
         // An empty bridge does as well, in a kernel without dummy devices.
-        create(connection, InfoKind::Dummy).or_else(|_| create(connection, InfoKind::Bridge))?;
+        create(connection, LinkDummy::new(NAME).down().build())
+            .or_else(|_| create(connection, LinkBridge::new(NAME).down().build()))?;
     }
     let found = find(connection)?.ok_or(std::io::Error::from_raw_os_error(libc::ENODEV))?;
     if !found.enabled {
-        let mut up = message();
-        (up.header.flags, up.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
-        let up = Request::new(libc::RTM_SETLINK, 0, &up);
-        connection.transact(&[link::without_link_local(found.ifindex), up])?;
+        let unaddressed = connection.transact(&[link::without_link_local(found.ifindex)]);
+        let up = LinkUnspec::new_with_index(found.ifindex).up().build();
+        unaddressed
+            .and(connection.rtnetlink(async |netlink| netlink.link().set(up).execute().await))?;
     }
     Ok(found.ifindex)
 }

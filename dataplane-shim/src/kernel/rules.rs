@@ -156,8 +156,5 @@ pub(crate) fn sync(
         .difference(&found)
         .map(|it| it.request(libc::RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL));
     let removals = surplus.map(|rule| rule.request(libc::RTM_DELRULE, 0));
-    connection
-        .execute(&additions.chain(removals).collect::<Vec<_>>())
-        .into_iter()
-        .collect()
+    connection.transact(&additions.chain(removals).collect::<Vec<_>>())
 }

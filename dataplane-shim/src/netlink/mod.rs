@@ -1,16 +1,18 @@
-//! Netlink: batched requests, dumps and notifications.
+//! Netlink: requests, dumps and notifications.
 //!
-//! The messages come from `netlink-packet-route`, which the `rtnetlink` crate is built on. That
-//! crate's client sends one request in each system call and waits for its acknowledgement, so the
-//! transport is here. The kernel handles a request within `send`: afterwards, what it has not
-//! answered with an error has succeeded.
+//! The `rtnetlink` crate carries them all, but for routes in bulk and nftables' transactions.
 
+mod bulk;
+mod client;
 mod connection;
 pub(crate) mod link;
 mod monitor;
 pub(crate) mod neighbor;
+mod netns;
 pub(crate) mod nexthop;
 pub(crate) mod nftables;
+mod raw;
+mod refusal;
 mod request;
 pub(crate) mod route;
 pub(crate) mod seg6;
@@ -21,8 +23,11 @@ use std::net::IpAddr;
 
 use netlink_packet_core::{NetlinkBuffer, NlasIterator};
 
-pub(crate) use connection::{Connection, Refusal};
+pub(crate) use connection::Connection;
 pub(crate) use monitor::Monitor;
+pub(crate) use netns::NamespaceHandle;
+pub(crate) use raw::RawMessage;
+pub(crate) use refusal::Refusal;
 pub(crate) use request::{Attributes, Request};
 
 /// Larger than any datagram that the kernel builds.

@@ -2,27 +2,20 @@
 
 use std::net::IpAddr;
 
-use netlink_packet_core::NLM_F_CREATE;
 use netlink_packet_route::neighbour::{
-    NeighbourAttribute, NeighbourFlags, NeighbourHeader, NeighbourMessage,
+    NeighbourAttribute, NeighbourFlags, NeighbourHeader, NeighbourMessage, NeighbourState,
 };
 
 use super::route::family_of;
 use super::{Connection, Refusal, Request, attribute_u32};
 
-fn request(kind: u16, flags: u16, key: (u32, IpAddr), entry: NeighbourFlags) -> Request {
-    let mut message = NeighbourMessage::default();
-    message.header.family = family_of(key.1);
-    message.header.ifindex = key.0;
-    message.header.flags = entry;
-    message.attributes = vec![NeighbourAttribute::Destination(key.1.into())];
-    Request::new(kind, flags, &message)
-}
-
 /// Asks for one entry.
 pub(crate) fn question(ifindex: u32, neighbor: IpAddr) -> Request {
-    let none = NeighbourFlags::empty();
-    request(libc::RTM_GETNEIGH, 0, (ifindex, neighbor), none)
+    let mut message = NeighbourMessage::default();
+    message.header.family = family_of(neighbor);
+    message.header.ifindex = ifindex;
+    message.attributes = vec![NeighbourAttribute::Destination(neighbor.into())];
+    Request::new(libc::RTM_GETNEIGH, 0, &message)
 }
 
 /// Has the kernel do what it would if it had a packet for the neighbour itself.
@@ -50,6 +43,12 @@ pub(crate) fn solicit(
     if !needs_help {
         return Ok(());
     }
-    let key = (ifindex, neighbor);
-    connection.transact(&[request(libc::RTM_NEWNEIGH, NLM_F_CREATE, key, flags)])
+    connection.rtnetlink(async |netlink| {
+        let request = netlink.neighbours().add(ifindex, neighbor).replace();
+        request
+            .state(NeighbourState::None)
+            .flags(flags)
+            .execute()
+            .await
+    })
 }

@@ -2,6 +2,8 @@
 
 use netlink_packet_core::{Emitable, NLA_F_NESTED, NLM_F_REQUEST};
 
+use super::RawMessage;
+
 const HEADER_LEN: usize = 16;
 
 #[derive(Clone, Debug)]
@@ -27,6 +29,16 @@ impl Request {
             kind,
             flags,
             payload: [header, &attributes.0].concat(),
+        }
+    }
+
+    pub(super) fn into_raw(mut self, flags: u16) -> RawMessage {
+        self.payload
+            .resize(self.payload.len().next_multiple_of(4), 0);
+        RawMessage {
+            kind: self.kind,
+            flags: self.flags | flags | NLM_F_REQUEST,
+            payload: self.payload,
         }
     }
 
