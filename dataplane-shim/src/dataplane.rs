@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};
+use std::task::{Context, Poll};
 
 use ipnet::Ipv6Net;
 use serde::Serialize;
 
 use crate::{
-    Account, Candidate, Change, Circuit, Edit, Host, HostEvent, InterfaceName, RouteKey, Trace,
-    TraceFilter, TracedPacket, VrfName,
+    Account, Candidate, Change, Circuit, Edit, Host, HostEvent, InterfaceName, News, RouteKey,
+    Trace, TraceFilter, TracedPacket, VrfName,
 };
 
 /// What a back end does besides forwarding by the wanted state.
@@ -46,13 +47,28 @@ pub trait Dataplane: Send {
         );
     }
 
-    /// Whether [`Self::apply`] has left work that forwarded packets need not wait for.
+    /// Whether [`Self::apply`] has left work that can wait, or [`Self::observe`] has.
     fn has_backlog(&self) -> bool {
         false
     }
 
     /// Does a few milliseconds of that work.
     fn work_off(&mut self, _host: &Host) {}
+
+    /// Ready when work that ran on other threads has ended. [`Self::work_off`] then takes its results.
+    fn poll_work(&mut self, _cx: &mut Context<'_>) -> Poll<()> {
+        Poll::Pending
+    }
+
+    /// Whether no interface is still being set up.
+    fn is_settled(&self) -> bool {
+        true
+    }
+
+    /// Whose [`Self::sid_problem`] or [`Self::line_problem`] may have changed since the last call.
+    fn take_news(&mut self) -> News {
+        News::All
+    }
 
     /// Leaves the packets to the kernel until [`Self::release`], so that none meets half a table.
     fn hold(&mut self) {}

@@ -4,19 +4,22 @@
 //! [`Host::changes`] returns to [`Dataplane::observe`], and what srv6d wants to
 //! [`Dataplane::apply`].
 
+mod behaviors;
 mod dataplane;
 mod descriptors;
 mod error;
 mod fastpath;
+mod fib;
 mod guard;
 mod host;
 mod installer;
 mod kernel;
 mod lookup;
 mod netlink;
+mod news;
 mod recursion;
 mod refusals;
-mod shield;
+mod sadr_fallback;
 mod throttle;
 mod trace;
 mod wanted;
@@ -36,6 +39,7 @@ pub use host::{
 };
 pub use kernel::{Capabilities, Kernel};
 pub use lookup::{Candidate, CandidateTarget};
+pub use news::News;
 pub use packet_io::{clear_segments, set_segments, set_tcp_md5_key, trim_heap};
 pub use trace::{Trace, TraceFilter, TraceStep, TracedPacket};
 

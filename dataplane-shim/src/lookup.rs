@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use ipnet::{IpNet, Ipv6Net};
 
 use crate::host::{Foreign, RouteKind};
-use crate::shield;
+use crate::sadr_fallback;
 use crate::wanted::Wanted;
 use crate::{
     Dataplane, Host, HostRoute, Path, Preference, RouteKey, RouteSource, SID_METRIC, Sid, VrfName,
@@ -165,7 +165,7 @@ pub(crate) fn gather(
         .collect()
 }
 
-/// Passes over the plain routes that Linux does not see, and that no [`shield`] repeats.
+/// Passes over the plain routes that Linux does not see, and that no [`sadr_fallback`] repeats.
 pub(crate) fn hide(
     mut all: Vec<Candidate>,
     wanted: &Wanted,
@@ -181,8 +181,9 @@ pub(crate) fn hide(
         let installed = same.iter_mut().filter(|it| it.passed_over.is_none());
         let (specific, plains): (Vec<_>, Vec<_>) = installed.partition(|it| it.from.is_some());
         let is_own = |it: &&mut Candidate| matches!(it.target, CandidateTarget::Route(..));
-        let is_repeated = shield::is_needed(wanted, &plain)
-            && (plains.iter().any(is_own) || shield::copy_of_foreign(host, &plain).is_some());
+        let is_repeated = sadr_fallback::is_needed(wanted, &plain)
+            && (plains.iter().any(is_own)
+                || sadr_fallback::copy_of_foreign(host, &plain).is_some());
         if specific.is_empty() || plain.to.prefix_len() == 0 || is_repeated {
             continue;
         }

@@ -4,8 +4,9 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::num::NonZeroU16;
 
+use crate::host::HostState;
 use crate::wanted::Wanted;
-use crate::{Group, GroupId, Host, Path, RouteKey, Via, VrfName};
+use crate::{Group, GroupId, Path, RouteKey, Via, VrfName};
 
 /// What a path of weight 1 has to divide among the paths of its gateway.
 const PARTS: u64 = 256;
@@ -21,7 +22,7 @@ impl Wanted {
     /// A default route counts only if `by_default`, since it would vouch for any address.
     pub fn group_towards(
         &self,
-        host: &Host,
+        host: &HostState,
         vrf: &VrfName,
         gateway: IpAddr,
         by_default: bool,
@@ -42,7 +43,7 @@ impl Wanted {
     }
 
     /// A group with each such gateway's paths in its place, and whether it drops while it is down.
-    pub fn flatten(&self, host: &Host, id: GroupId) -> Option<(Cow<'_, Group>, bool)> {
+    pub fn flatten(&self, host: &HostState, id: GroupId) -> Option<(Cow<'_, Group>, bool)> {
         let (group, drops) = (self.groups.get(&id)?, self.drops(id));
         Some(match self.flatten_paths(host, group, false) {
             Some((flat, inherited)) => (Cow::Owned(flat), drops || inherited),
@@ -53,7 +54,7 @@ impl Wanted {
     /// The same for any group that has such a gateway.
     pub fn flatten_paths(
         &self,
-        host: &Host,
+        host: &HostState,
         group: &Group,
         by_default: bool,
     ) -> Option<(Group, bool)> {

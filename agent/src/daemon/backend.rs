@@ -55,10 +55,9 @@ pub fn start(
 
 /// Names the first thing in the file that the kernel cannot do.
 pub fn check_kernel(config: &Config, host: &Host) -> Result<(), String> {
-    let kernel = Capabilities::new();
+    let kernel = Capabilities::without_advice();
     let about = |what: String, outcome: Result<(), String>| {
-        // The refusal goes on to advise the fast path, which is being chosen.
-        outcome.map_err(|why| format!("of {what}: {}", why.split("; ").next().unwrap_or(&why)))
+        outcome.map_err(|why| format!("of {what}: {why}"))
     };
     if config.startup.frr.is_some() && !config.startup.fastpath.interfaces.is_empty() {
         let counts = [

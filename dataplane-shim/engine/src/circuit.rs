@@ -36,6 +36,17 @@ impl<T> FromIterator<(Vlans, T)> for ByVlans<T> {
 }
 
 impl<T> ByVlans<T> {
+    pub(crate) fn set(&mut self, vlans: Vlans, entry: Option<T>)
+    where
+        T: Clone,
+    {
+        match entry {
+            entry if vlans.is_empty() => self.rest = entry,
+            Some(entry) => drop(Arc::make_mut(&mut self.tagged).insert(vlans.ids(), entry)),
+            None => drop(Arc::make_mut(&mut self.tagged).remove(&vlans.ids())),
+        }
+    }
+
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.rest.is_none() && !self.has_tags()

@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use dataplane_model::{Flavors, InterfacePolicy};
+use dataplane_model::{Flavors, InterfacePolicy, Vlans};
 use ipnet::{IpNet, Ipv6Net};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -177,6 +177,11 @@ pub enum Setting {
     /// Whether a group lacks its hops because its policy is down.
     PolicyDown(GroupSlot, bool),
     SharedAddress(Ipv6Addr, Option<SharedAddress>),
+    /// One of a port's [`Attachments::circuits`].
+    Circuit(PortId, Vlans, Option<CircuitIn>),
+    /// A port's first [`Attachments::proxies`].
+    Ipv4Proxy(PortId, Option<ProxyIn>),
+    Ipv6Proxy(PortId, Option<ProxyIn>),
 }
 
 impl Update {
@@ -316,6 +321,21 @@ impl Tables {
                 self.shared_addresses.insert(address, it);
             }
             Setting::SharedAddress(address, None) => drop(self.shared_addresses.remove(&address)),
+            Setting::Circuit(port, vlans, it) => self.attach(port, |to| to.circuits.set(vlans, it)),
+            Setting::Ipv4Proxy(port, it) => self.attach(port, |to| to.proxies[0] = it),
+            Setting::Ipv6Proxy(port, it) => self.attach(port, |to| to.proxies[1] = it),
+        }
+    }
+
+    fn attach(&mut self, port: PortId, change: impl FnOnce(&mut Attachments)) {
+        let slot = self.attachments.slot(port.0);
+        let all = slot.get_or_insert_with(|| {
+            let (circuits, proxies) = (ByVlans::from_iter([]), [None, None]);
+            Box::new(Attachments { circuits, proxies })
+        });
+        change(all);
+        if all.circuits.is_empty() && all.proxies.iter().all(Option::is_none) {
+            *slot = None;
         }
     }
 

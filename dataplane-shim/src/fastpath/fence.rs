@@ -13,9 +13,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use netlink_packet_route::link::LinkMessage;
-use packet_engine::PortId;
 
+use super::host_links::HostLinks;
+use super::ports::Ports;
 use super::{FastPath, claim, filters};
+use crate::fib::{Compiler, Frames};
 use crate::guard::{self, Ruleset};
 use crate::host::{Link, Namespace, NamespaceId};
 use crate::kernel::rules;
@@ -199,89 +201,86 @@ fn is_abandoned(link: &Link) -> bool {
     number.is_some_and(|it| it.parse::<u32>().is_ok()) && link.mac.is_none() && !link.carrier
 }
 
-impl FastPath {
-    pub(super) fn reconcile_fence(&mut self, host: &Host) {
-        self.find_fenced_vrfs(host);
+/// What the fence follows.
+pub(super) struct Fenced<'a> {
+    pub fib: &'a Compiler,
+    pub ports: &'a Ports,
+    pub host_links: &'a mut HostLinks,
+    /// What is to stay of the guard.
+    pub edge: &'a Ruleset,
+}
+
+impl Fence {
+    pub fn reconcile(&mut self, host: &Host, fenced: Fenced<'_>) {
+        let used = fenced.fib.used_vrfs();
+        self.vrfs = (used
+            .filter(|vrf| !vrf.is_default() && host.wants(vrf))
+            .cloned())
+        .collect();
         let (mut plans, own) = (BTreeMap::<_, Plan>::new(), host.own().id());
         let mut failure = None;
-        let mut is_needed = self.fence.vrfs.iter().any(|vrf| is_device(host, vrf));
-        for (name, entry) in &mut self.vrfs {
-            if let Some(link) = (entry.present.as_mut()).and_then(|it| it.host_link.as_mut().ok()) {
-                let stays = self.fence.vrfs.contains(name) && has_default_route(host, name);
-                link.outlast_a_crash(stays);
-                is_needed |= stays;
-                if let (true, Ok((_, namespace))) = (stays, host.locate(name))
-                    && let Err(why) = link.keep_routes_without_carrier(namespace)
-                {
-                    failure = Some(format!("in the VRF {name}, {why}"));
+        let mut is_needed = self.vrfs.iter().any(|vrf| is_device(host, vrf));
+        for (name, _, link) in fenced.host_links.iter_mut() {
+            let stays = self.vrfs.contains(name) && has_default_route(host, name);
+            link.outlast_a_crash(stays);
+            is_needed |= stays;
+            if let (true, Ok((_, namespace))) = (stays, host.locate(name))
+                && let Err(why) = link.keep_routes_without_carrier(namespace)
+            {
+                failure = Some(format!("in the VRF {name}, {why}"));
+            }
+        }
+        for (port, name) in fenced.ports.listed() {
+            let circuits = BTreeSet::from_iter(fenced.fib.circuits(port));
+            let families = [
+                (Frames::Ipv4, libc::NFPROTO_IPV4),
+                (Frames::Ipv6, libc::NFPROTO_IPV6),
+            ];
+            let returned = families
+                .into_iter()
+                .filter(|it| fenced.fib.has_inlet(port, it.0));
+            let returned = Vec::from_iter(returned.map(|(_, family)| family));
+            if (!circuits.is_empty() || !returned.is_empty())
+                && let Ok((vrf, link)) = host.link(name, &VrfName::default())
+                && let Ok(place) = host.place(vrf)
+            {
+                let plan = plans.entry(place.namespace).or_default();
+                (plan.returns).extend(returned.iter().map(|family| (link.name.clone(), *family)));
+                if !circuits.is_empty() {
+                    plan.circuits
+                        .insert((link.name.clone(), link.ifindex), circuits);
                 }
             }
         }
-        for (index, interface) in self.interfaces.iter().enumerate() {
-            let Ok((vrf, link)) = host.link(&interface.name, &VrfName::default()) else {
-                continue;
-            };
-            let (Ok(place), true) = (host.place(vrf), interface.listed) else {
-                continue;
-            };
-            if !interface.circuits.is_empty() {
-                let circuits = &mut plans.entry(place.namespace).or_default().circuits;
-                circuits.insert(
-                    (link.name.clone(), link.ifindex),
-                    interface.circuits.clone(),
-                );
-            }
-            let proxied = self.attachments.proxied(PortId(index as u32));
-            let families = [libc::NFPROTO_IPV4, libc::NFPROTO_IPV6].into_iter();
-            for (family, _) in families.zip(proxied).filter(|it| it.1) {
-                let returns = &mut plans.entry(place.namespace).or_default().returns;
-                returns.insert((link.name.clone(), family));
-            }
-        }
-        if !self.edge.lasting.is_empty() {
-            plans.entry(own).or_default().edge = self.edge.lasting.clone();
+        if !fenced.edge.is_empty() {
+            plans.entry(own).or_default().edge = fenced.edge.clone();
         }
         if is_needed || !plans.is_empty() {
             plans.entry(own).or_default();
         }
-        let refusal = self.fence.sync(host, plans).err();
-        self.fence.is_missing = refusal.is_some();
+        let refusal = self.sync(host, plans).err();
+        self.is_missing = refusal.is_some();
         let failure = (refusal.map(|why| why.to_string()).or(failure)).map(|why| {
             format!("cannot keep VPN traffic from the kernel in case of a crash: {why}")
         });
-        if let Some(why) = failure.as_ref().filter(|_| failure != self.fence.failure) {
+        if let Some(why) = failure.as_ref().filter(|_| failure != self.failure) {
             tracing::warn!("{why}");
         }
-        self.fence.failure = failure;
-    }
-
-    fn find_fenced_vrfs(&mut self, host: &Host) {
-        let fenced = &mut self.fence.vrfs;
-        fenced.retain(|vrf| host.wants(vrf));
-        let named = host.places().map(|(vrf, _)| vrf);
-        let mut open = BTreeSet::from_iter(
-            named.filter(|vrf| !vrf.is_default() && host.wants(vrf) && !fenced.contains(vrf)),
-        );
-        let of_sids = self.wanted.sids.values().filter_map(|it| it.behavior.vrf());
-        let mut used = of_sids.chain(self.wanted.groups.values().map(|group| &group.vrf));
-        while !open.is_empty()
-            && let Some(vrf) = used.next()
-        {
-            fenced.extend(open.take(vrf).cloned());
-        }
+        self.failure = failure;
     }
 
     /// Removes those parts of an earlier run's fence that this one has not taken over.
-    pub(super) fn clear_old_fence(&self, host: &Host) {
-        let links = self.vrfs.values().filter_map(|it| it.present.as_ref());
-        let links = links.filter_map(|it| Some((it.place.namespace, it.host_link.as_ref().ok()?)));
-        let ours = Vec::from_iter(links.map(|(id, link)| (id, link.tun.ifindex())));
-        clear(host, &ours, |id| self.fence.tables.contains_key(&id));
-        if self.fence.rules.is_none() {
+    pub fn clear_old(&self, host: &Host, host_links: &mut HostLinks) {
+        let links = host_links.iter_mut();
+        let ours = Vec::from_iter(links.map(|(_, at, link)| (at.namespace, link.tun.ifindex())));
+        clear(host, &ours, |id| self.tables.contains_key(&id));
+        if self.rules.is_none() {
             drop(Connection::open(libc::NETLINK_ROUTE).map(Rules));
         }
     }
+}
 
+impl FastPath {
     /// Whether a fast path has crashed here, and its fence stands.
     pub fn has_left_a_fence() -> bool {
         let connection = Connection::open(libc::NETLINK_NETFILTER);

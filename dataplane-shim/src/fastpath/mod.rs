@@ -1,48 +1,44 @@
 //! The fast path: worker threads that forward between packet sockets or XDP sockets.
 //!
-//! This module is its control side. It turns the kernel's state and srv6d's into updates for the
-//! engine's tables, and attaches the workers to interfaces.
+//! This module is its control side. It joins the [FIB compiler](crate::fib) to the owners of the
+//! workers' tables, the ports, the host links and the nftables tables, and holds no state of theirs.
 
-mod accounts;
-mod attachments;
 mod claim;
-mod domain;
-mod endpoints;
 mod fence;
 mod filters;
-mod groups;
+mod guards;
 mod host_link;
+mod host_links;
 mod jams;
 mod outputs;
-mod paths;
 mod pool;
 mod ports;
-mod routes;
-mod shared;
-mod sids;
+mod shutdown;
 mod solicitor;
+mod tables;
 mod trace;
-mod uplinks;
-mod vrfs;
 mod watch;
 mod worker;
-mod xdp;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use ipnet::Ipv6Net;
-use packet_engine::{DropCause, DropReason, Update};
+use packet_engine::{DropCause, DropReason};
 
-use crate::refusals::Refusals;
-use crate::wanted::{Touched, Wanted};
+use self::fence::{Fence, Fenced};
+use self::guards::Guards;
+use self::host_links::HostLinks;
+use self::pool::Pool;
+use self::ports::Ports;
+use self::tables::WorkerTables;
+use crate::fib::Compiler;
 use crate::{
-    Abilities, Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, GroupId,
-    Host, HostEvent, InterfaceCounters, InterfaceName, RouteKey, Trace, TraceFilter, TracedPacket,
-    Traffic, VrfName,
+    Abilities, Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, Host,
+    HostEvent, InterfaceName, News, RouteKey, Trace, TraceFilter, TracedPacket, VrfName,
 };
 
 pub const MAX_WORKERS: usize = 64;
@@ -86,32 +82,23 @@ pub enum Driver {
 /// Dropping it stops the workers and gives the interfaces back to the kernel.
 pub struct FastPath {
     // The workers stop before the kernel takes over, and before their tables go.
-    pool: pool::Pool,
-    tables: shared::Writer,
-    qdisc_bypass: bool,
-    io: PacketIo,
-    wanted: Wanted,
-    interfaces: Vec<ports::Interface>,
-    vrfs: BTreeMap<VrfName, vrfs::VrfEntry>,
-    groups: groups::Groups,
-    /// The groups that became usable or unusable since the last commit.
-    flipped: BTreeSet<GroupId>,
-    refusals: Refusals,
-    backlog: routes::Backlog,
-    path_mtus: paths::PathMtus,
-    solicitors: solicitor::Solicitors,
-    uplinks: uplinks::Uplinks,
-    sids: sids::Sids,
-    edge: domain::Edge,
-    accounts: accounts::Accounts,
-    attachments: attachments::Attachments,
-    filters: filters::Filters,
-    fence: fence::Fence,
+    pool: Pool,
+    fib: Compiler,
+    tables: WorkerTables,
+    ports: Ports,
+    host_links: HostLinks,
+    guards: Guards,
+    fence: Fence,
     /// See [`Dataplane::hold`].
     is_held: bool,
     trace: Option<Arc<trace::Session>>,
-    /// What the rings have dropped, as far as it has been collected from them.
-    overruns: u64,
+}
+
+/// What the owners of ports and of host links work with.
+struct Surroundings<'a> {
+    host: &'a Host,
+    pool: &'a Pool,
+    fib: &'a mut Compiler,
 }
 
 impl FastPath {
@@ -126,81 +113,86 @@ impl FastPath {
             let cause = io::Error::other(format!("the limit is {MAX_WORKERS}"));
             return Err(Error::new(format!("start {workers} workers"), cause));
         }
-        let (tables, reader) = shared::Writer::new(Default::default());
-        let pool = pool::Pool::start(&config, &reader)?;
-        let interfaces = config.interfaces.into_iter();
-        let mut fast_path = Self {
-            pool,
+        let (tables, mut fib) = (WorkerTables::new(), Compiler::default());
+        Ok(Self {
+            pool: Pool::start(&config, tables.reader())?,
+            ports: Ports::new(&config, io, &mut fib)?,
+            fib,
             tables,
-            qdisc_bypass: config.qdisc_bypass,
-            io,
-            wanted: Wanted::default(),
-            interfaces: interfaces
-                .map(|name| ports::Interface::new(name, workers))
-                .collect(),
-            vrfs: BTreeMap::new(),
-            groups: groups::Groups::default(),
-            flipped: BTreeSet::new(),
-            refusals: Refusals::default(),
-            backlog: Default::default(),
-            path_mtus: paths::PathMtus::new(),
-            solicitors: solicitor::Solicitors::start()
-                .map_err(|cause| Error::new("start a thread".to_owned(), cause))?,
-            uplinks: Default::default(),
-            sids: sids::Sids::default(),
-            edge: domain::Edge::default(),
-            accounts: Default::default(),
-            attachments: Default::default(),
-            filters: Default::default(),
-            fence: Default::default(),
+            host_links: HostLinks::default(),
+            guards: Guards::default(),
+            fence: Fence::default(),
             is_held: false,
             trace: None,
-            overruns: 0,
-        };
-        // The first entry gets `VrfId::DEFAULT`.
-        fast_path.vrf_entry(&VrfName::default());
-        Ok(fast_path)
+        })
     }
 
-    /// Shows the workers all that has changed, at once, and then tells the kernel.
-    fn commit(&mut self, host: &Host) {
-        self.refresh_gateways(host);
-        let flipped = std::mem::take(&mut self.flipped);
-        if !flipped.is_empty() {
-            self.refresh_own_routes(host, |_, route| flipped.contains(&route.group));
+    /// Follows all that the events say of VRFs and links.
+    fn follow_devices(&mut self, host: &Host, events: &[HostEvent]) {
+        let (pool, fib) = (&self.pool, &mut self.fib);
+        let around = &mut Surroundings { host, pool, fib };
+        let (mut is_due, mut namespaces) = (false, BTreeSet::new());
+        for event in events {
+            match event {
+                HostEvent::Vrf(name) => {
+                    self.ports.follow_vrf(name, around);
+                    self.host_links.follow_vrf(name, around);
+                    around.fib.follow_vrf(host, name);
+                }
+                HostEvent::Link(link) => drop(namespaces.insert(link.namespace)),
+                HostEvent::Addresses(vrf) => self.ports.note_addresses(vrf),
+                HostEvent::Disturbed(vrf) => self.host_links.distrust(vrf),
+                HostEvent::Route { vrf, prefix: to }
+                | HostEvent::SourceRoute(RouteKey { vrf, to, .. }) => {
+                    self.host_links.follow_route(vrf, *to);
+                }
+                _ => {}
+            }
+            is_due |= matches!(
+                event,
+                HostEvent::Vrf(_) | HostEvent::Links | HostEvent::Addresses(_) | HostEvent::Tick
+            );
         }
-        let fence_due = self.attachments.due || self.edge.due;
-        if std::mem::take(&mut self.attachments.due) {
-            self.reconcile_attachments(host);
+        if is_due {
+            (self.host_links).reconcile(around, |place| namespaces.contains(&place.namespace));
+            self.ports.reconcile(around);
         }
-        let shared = std::mem::take(&mut self.edge.due).then(|| {
-            self.describe_tunnel_ends(host);
-            self.share_addresses(host)
-        });
-        self.tables.flush();
-        self.filters.close_unused(&self.pool);
-        if let Some(shared) = shared {
-            self.reconcile_guard(host, shared);
+    }
+
+    /// Shows the workers all that has changed, at once, and then tells the kernel. With `tends`, it
+    /// also tries again what has failed, and mends what others have undone.
+    fn commit(&mut self, host: &Host, tends: bool) {
+        self.fib.settle(host);
+        let updates = std::mem::take(&mut self.fib.output.updates);
+        self.tables.apply(updates, &self.pool);
+        let is_replanned = self.guards.follow(host, &mut self.fib, tends);
+        if !self.is_held {
+            self.fib.copy_short_backlog(host);
         }
+        (self.host_links).take(std::mem::take(&mut self.fib.output.copies));
         if self.is_held {
             return;
         }
-        self.refusals.log();
-        self.start_ports();
-        self.reconcile_xdp(host);
-        if fence_due {
+        self.fib.refusals.log();
+        let inlets = self.fib.take_changed_inlets();
+        let is_fence_due = tends || is_replanned || !inlets.is_empty();
+        self.ports.note_circuits(inlets);
+        let (pool, fib) = (&self.pool, &mut self.fib);
+        self.ports.start(&mut Surroundings { host, pool, fib });
+        if is_fence_due {
             self.reconcile_fence(host);
         }
-        self.copy_short_backlog(host);
-        self.sync_kernel_routes(host);
+        self.host_links.sync(host);
     }
 
-    fn follow_route(&mut self, host: &Host, key: &RouteKey) {
-        self.refresh_route(host, key);
-        if let Some(present) = &mut self.vrf_entry(&key.vrf).present {
-            present.installer.retry_refused();
-            present.installer.revive(key.to);
-        }
+    fn reconcile_fence(&mut self, host: &Host) {
+        let fenced = Fenced {
+            fib: &self.fib,
+            ports: &self.ports,
+            host_links: &mut self.host_links,
+            edge: &self.guards.lasting,
+        };
+        self.fence.reconcile(host, fenced);
     }
 }
 
@@ -218,62 +210,24 @@ impl Dataplane for FastPath {
     }
 
     fn observe(&mut self, host: &Host, events: &[HostEvent]) {
-        let is_neighbor = |event: &HostEvent| matches!(event, HostEvent::Neighbor(_));
-        let is_route = |event: &HostEvent| {
-            matches!(event, HostEvent::Route { .. } | HostEvent::SourceRoute(_))
-        };
-        self.follow_uplinks(host, events);
-        // The VRFs come first, since all else is inside one.
-        for event in events {
-            if let HostEvent::Vrf(name) = event {
-                self.follow_vrf(host, name);
+        let is_tick = events.contains(&HostEvent::Tick);
+        if is_tick {
+            if self.tables.tend(&self.pool) {
+                self.fib.news.note_all();
             }
+            self.ports.collect_overruns();
+            self.ports.replace_jammed_rings(host, &self.pool);
+            self.host_links.tick();
+            self.prepare_for_a_crash();
         }
-        let due = !events.iter().all(|it| is_neighbor(it) || is_route(it));
-        if due
-            || self
-                .interfaces
-                .iter()
-                .any(|it| it.listed && it.attached.is_none())
-        {
-            self.reconcile_host_links(host, events.contains(&HostEvent::Links));
-            self.reconcile_claims(host);
-            if self.reconcile_ports(host) {
-                self.refresh_kernel_groups(host);
-            }
-            (self.edge.due, self.attachments.due) = (true, true);
-            self.refresh_sids(host);
+        // The VRFs and ports come first, since all else names them.
+        self.follow_devices(host, events);
+        self.fib.observe(host, events);
+        // A program that never works the backlog off still gets there.
+        if is_tick && self.fib.is_unsettled() {
+            self.fib.work_off(host);
         }
-        for event in events {
-            match event {
-                HostEvent::Route { vrf, prefix } => self.follow_route(
-                    host,
-                    &RouteKey {
-                        vrf: vrf.clone(),
-                        to: *prefix,
-                        from: None,
-                    },
-                ),
-                HostEvent::SourceRoute(key) => self.follow_route(host, key),
-                HostEvent::Addresses(vrf) => self.describe_vrf(host, vrf),
-                HostEvent::Neighbor(key) => self.follow_neighbor(host, *key),
-                HostEvent::Disturbed(vrf) => {
-                    if let Some(present) = &mut self.vrf_entry(vrf).present {
-                        present.installer.distrust();
-                    }
-                }
-                HostEvent::Tick => {
-                    self.filters.mend(&self.pool);
-                    self.collect_overruns();
-                    self.replace_jammed_rings(host);
-                }
-                HostEvent::Vrf(_) | HostEvent::Links | HostEvent::Link(_) => {}
-            }
-        }
-        self.commit(host);
-        if events.iter().any(is_neighbor) {
-            self.pool.wake();
-        }
+        self.commit(host, is_tick);
     }
 
     fn apply(&mut self, host: &Host, changes: Vec<Change>) {
@@ -281,34 +235,8 @@ impl Dataplane for FastPath {
     }
 
     fn edit(&mut self, host: &Host, edits: Vec<Edit>) {
-        for edit in edits {
-            let Some(touched) = self.wanted.edit(edit) else {
-                continue;
-            };
-            match touched {
-                Touched::Edge => {
-                    self.describe_sid_sources();
-                    self.edge.due = true;
-                }
-                Touched::Source | Touched::Domain => {
-                    self.tables.append(Update::Source(self.wanted.source));
-                    self.describe_domain();
-                    (self.edge.due, self.attachments.due) = (true, true);
-                    if self.reconcile_ports(host) {
-                        self.refresh_kernel_groups(host);
-                    }
-                    self.refresh_sids(host);
-                    for id in self.wanted.groups_where(|_| true) {
-                        self.refresh_group(host, id);
-                    }
-                }
-                Touched::Group(id) => self.refresh_group(host, id),
-                Touched::Route(key, old) => self.follow_own_route(host, &key, old),
-                Touched::Sid(prefix) => self.refresh_sid(host, prefix),
-                Touched::Lines => self.attachments.due = true,
-            }
-        }
-        self.commit(host);
+        self.fib.edit(host, edits);
+        self.commit(host, false);
     }
 
     fn hold(&mut self) {
@@ -317,39 +245,38 @@ impl Dataplane for FastPath {
 
     fn release(&mut self, host: &Host) {
         self.is_held = false;
-        self.start_ports();
+        let (pool, fib) = (&self.pool, &mut self.fib);
+        self.ports.start(&mut Surroundings { host, pool, fib });
         self.reconcile_fence(host);
-        self.clear_old_fence(host);
-        self.commit(host);
+        self.fence.clear_old(host, &mut self.host_links);
+        self.commit(host, false);
+        self.prepare_for_a_crash();
     }
 
     fn has_backlog(&self) -> bool {
-        !self.is_held && !self.backlog.is_empty()
+        !self.is_held && self.fib.has_backlog()
     }
 
     fn work_off(&mut self, host: &Host) {
-        self.copy_slice(host);
-        self.sync_kernel_routes(host);
+        self.fib.work_off(host);
+        self.commit(host, false);
+    }
+
+    fn take_news(&mut self) -> News {
+        self.fib.take_news()
     }
 
     fn set_interfaces(&mut self, host: &Host, names: &[InterfaceName]) {
-        self.relist(names);
+        self.ports.relist(names, self.pool.len(), &mut self.fib);
         self.observe(host, &[HostEvent::Links]);
     }
 
     fn route_problem(&self, host: &Host, key: &RouteKey) -> Option<String> {
-        match self.wanted.routes.get(key) {
-            Some(route) => (self.usable_route(host, key, route).err())
-                .or_else(|| self.groups.dropping(route.group).map(str::to_owned)),
-            None => Some("it is not defined".to_owned()),
-        }
+        self.fib.view(host).route_problem(key)
     }
 
     fn route_drops(&self, host: &Host, key: &RouteKey) -> bool {
-        self.wanted.routes.get(key).is_some_and(|route| {
-            self.groups.dropping(route.group).is_some()
-                && self.usable_route(host, key, route).is_ok()
-        })
+        self.fib.view(host).route_drops(key)
     }
 
     fn lookup(
@@ -359,25 +286,24 @@ impl Dataplane for FastPath {
         source: Option<Ipv6Addr>,
         destination: IpAddr,
     ) -> Vec<Candidate> {
-        let all = crate::lookup::gather(self, &self.wanted, host, vrf, destination);
+        let all = crate::lookup::gather(self, self.fib.wanted(), host, vrf, destination);
         crate::lookup::judge(all, source)
     }
 
     fn foreign_problem(&self, host: &Host, key: &RouteKey) -> Option<String> {
-        self.explain_foreign(host, key)
+        self.fib.view(host).foreign_problem(key)
     }
 
     fn sid_problem(&self, _: &Host, sid: &Ipv6Net) -> Option<String> {
-        let filter = || self.filters.problem(&self.wanted.sids.get(sid)?.behavior);
-        self.sids
-            .installed(sid)
-            .err()
-            .or_else(filter)
-            .map(str::to_owned)
+        let filter = || (self.tables).filter_problem(&self.fib.wanted().sids.get(sid)?.behavior);
+        self.fib.sid_problem(sid).or_else(filter).map(str::to_owned)
     }
 
     fn line_problem(&self, host: &Host, circuit: &Circuit) -> Option<String> {
-        self.check_line(host, circuit).err()
+        let checked = self.fib.check_line(host, circuit);
+        checked.map_or_else(Some, |(port, why)| {
+            self.ports.fault(port, &self.fib).or(why)
+        })
     }
 
     fn trace(&mut self, filter: TraceFilter, count: usize) -> Result<Trace, String> {
@@ -393,61 +319,34 @@ impl Dataplane for FastPath {
     }
 
     fn problem(&self) -> Option<String> {
-        let guards = self.edge.problem().or(self.fence.problem());
-        self.pool.problem().or(guards).or_else(|| {
-            let mut interfaces = self.interfaces.iter().filter(|it| it.listed);
-            interfaces
-                .find_map(|it| Some(format!("interface {}: {}", it.name, it.problem.as_ref()?)))
-        })
+        (self.pool.problem().or_else(|| self.guards.problem()))
+            .or_else(|| self.fence.problem())
+            .or_else(|| self.ports.problem())
     }
 
     fn counters(&mut self) -> Counters {
-        let mut workers = vec![Traffic::default(); self.pool.len()];
-        let mut interfaces = Vec::new();
-        self.collect_overruns();
-        for interface in &self.interfaces {
-            let attached = interface.attached.as_ref();
-            for (sum, (packets, bytes)) in workers.iter_mut().zip(interface.received.by_worker()) {
-                sum.packets += packets;
-                sum.bytes += bytes;
-            }
-            interfaces.extend(interface.listed.then(|| InterfaceCounters {
-                name: interface.name.clone(),
-                vrf: attached.map(|attached| attached.vrf.clone()),
-                problem: interface.fault(),
-                io: attached.map(|attached| attached.xdp.describe()),
-                received: interface.received.total().into(),
-                sent: interface.sent.total().into(),
-            }));
-        }
+        let overruns = self.ports.collect_overruns();
+        let (interfaces, workers) = self.ports.counters(&self.fib, self.pool.len());
         let drops = DropReason::ALL.iter().map(|&reason| DropCounter {
             reason: reason.name(),
             meaning: reason.meaning(),
             packets: self.pool.drops(reason)
                 + match reason {
-                    DropReason::RingOverrun => self.overruns,
-                    _ => self.edge.dropped(reason.name()),
+                    DropReason::RingOverrun => overruns,
+                    _ => self.guards.dropped(reason.name()),
                 },
         });
         let mut drops = Vec::from_iter(drops);
         drops.extend(DropCause::ALL.iter().map(|&cause| DropCounter {
             reason: cause.name(),
             meaning: cause.meaning(),
-            packets: self.pool.drops_of(cause) + self.edge.dropped(cause.name()),
+            packets: self.pool.drops_of(cause) + self.guards.dropped(cause.name()),
         }));
-        let (sids, vrfs) = (self.sids.entries.iter(), self.vrfs.iter());
         Counters {
-            sids: sids
-                .map(|(sid, entry)| (*sid, entry.processed.total().into()))
-                .collect(),
-            encapsulated: vrfs
-                .map(|(name, vrf)| (name.clone(), vrf.encapsulated.total().into()))
-                .collect(),
             interfaces,
             workers,
             drops,
-            accounts: self.accounts.traffic(),
-            lines: self.attachments.traffic(),
+            ..self.tables.counters(&self.fib)
         }
     }
 }

@@ -6,11 +6,10 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use packet_engine::{DropCause, DropCounters, DropReason, Engine, Millis};
+use packet_engine::{DropCause, DropCounters, DropReason, Engine, Millis, TablesReader as Reader};
 use packet_io::{Ballast, Waker};
 
 use super::FastPathConfig;
-use super::shared::Reader;
 use super::watch::Watch;
 use super::worker::{self, Command, Resource, Setup};
 use crate::Error;

@@ -19,8 +19,8 @@ pub(super) use self::turn::Share;
 use self::turn::{Debt, Turn};
 use super::filters::{LINK_HEADER_LEN, Lane};
 use super::outputs::{Output, Outputs};
-use super::shared::Reader;
 use super::trace::{Session, Source, Watch};
+use packet_engine::TablesReader as Reader;
 
 /// A busy worker looks at its TUN devices after this many rounds of its rings.
 const ROUNDS_BETWEEN_POLLS: u32 = 16;

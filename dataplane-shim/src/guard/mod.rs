@@ -7,9 +7,13 @@ mod policy;
 mod ruleset;
 mod sets;
 
+use std::collections::BTreeMap;
+
+use ipnet::Ipv6Net;
+
 pub(crate) use self::policy::{Policy, SharedAddress, Sight};
 pub(crate) use self::ruleset::Ruleset;
-use crate::netlink::nftables::{self, Rule, Transaction};
+use crate::netlink::nftables::{self, Rule, Set, Transaction};
 use crate::netlink::{Connection, Refusal};
 
 const FAMILY: i32 = libc::NFPROTO_IPV6;
@@ -90,6 +94,24 @@ impl Guard {
         };
         self.written = Some((ruleset, after));
         Ok(())
+    }
+
+    /// Adds and removes some of the SIDs of [`Policy::host_only`], and writes nothing else. If it
+    /// returns false, a [`Self::sync`] must follow.
+    pub fn amend_host_only(&mut self, sids: &BTreeMap<Ipv6Net, bool>) -> bool {
+        let name = sets::Name::HostOnly;
+        let Some(set) = self.written.as_mut().and_then(|it| it.0.set_mut(name)) else {
+            return false;
+        };
+        let mut transaction = Transaction::new(FAMILY, self.lifetime.table());
+        let is_done = (sids.iter())
+            .all(|(sid, is_in)| transaction.amend_set(name.as_str(), set, *sid, *is_in))
+            && transaction.commit(&mut self.connection).is_ok();
+        if !is_done {
+            // It now equals nothing that could be wanted, so that it is written whole or removed.
+            *set = Set::Links(Default::default());
+        }
+        is_done
     }
 
     pub fn dropped(&mut self, counter: &str) -> u64 {

@@ -6,9 +6,9 @@ use std::net::Ipv6Addr;
 use ipnet::{IpNet, Ipv6Net};
 use prefix_trie::PrefixSet;
 
-use crate::host::{NamespaceId, RouteKind};
+use crate::host::{HostState, NamespaceId, RouteKind};
 use crate::wanted::Wanted;
-use crate::{Foreign, Host, HostRoute, InterfaceName, Route, RouteKey, Sid, Via, VrfName};
+use crate::{Foreign, HostRoute, InterfaceName, Route, RouteKey, Sid, Via, VrfName};
 
 /// An address of the host that is also the first address of a SID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,20 +19,20 @@ pub(crate) struct SharedAddress {
 }
 
 impl SharedAddress {
-    /// Finds them among the host's addresses. `sid_at` gives the installed SID with a prefix.
-    pub fn all<'a>(
-        host: &Host,
-        sid_at: impl Fn(&Ipv6Net) -> Option<&'a Sid>,
+    /// Finds them among the host's addresses. `sid_at` says of the installed SID with a prefix
+    /// whether it decapsulates.
+    pub fn all(
+        host: &HostState,
+        sid_at: impl Fn(&Ipv6Net) -> Option<bool>,
     ) -> BTreeMap<Ipv6Addr, Self> {
         let addresses = addresses(host).filter(|it| it.prefix_len() == 128);
         let shared = addresses.filter_map(|address| {
             let wider = std::iter::successors(address.supernet(), Ipv6Net::supernet);
             let mut wider = wider.take_while(|prefix| prefix.addr() == address.addr());
             wider.find_map(|prefix| {
-                let sid = sid_at(&prefix)?;
                 let shared = Self {
                     sid: prefix,
-                    decapsulates: sid.flavors.usd || sid.behavior.decapsulates(),
+                    decapsulates: sid_at(&prefix)?,
                 };
                 Some((address.addr(), shared))
             })
@@ -80,7 +80,7 @@ pub(crate) struct Policy {
 
 /// What a back end knows, and a [`Policy`] is made from.
 pub(crate) struct Sight<'a> {
-    pub host: &'a Host,
+    pub host: &'a HostState,
     pub wanted: &'a Wanted,
     /// Whether a VRF's packets stay in it, and do not fall through to the default VRF.
     pub is_closed: &'a dyn Fn(&VrfName) -> bool,
@@ -105,7 +105,7 @@ fn exits_of(route: &HostRoute) -> Links {
     Option::from_iter(links).filter(|_| route.kind != RouteKind::Opaque)
 }
 
-fn addresses(host: &Host) -> impl Iterator<Item = Ipv6Net> {
+fn addresses(host: &HostState) -> impl Iterator<Item = Ipv6Net> {
     let table = host.vrf_table(&VrfName::default()).into_iter();
     table.flat_map(|table| table.local.keys().copied().filter_map(ipv6))
 }
@@ -129,7 +129,7 @@ impl Sight<'_> {
     ) -> BTreeMap<NamespaceId, Policy> {
         let (host, wanted) = (self.host, self.wanted);
         let mut policies = self.external_links();
-        let own = policies.entry(host.own().id()).or_default();
+        let own = policies.entry(host.own_id()).or_default();
         own.sids = sids;
         own.sid_sources = wanted.edge.sid_sources.clone();
         own.tunnel_ends = wanted.tunnel_ends(host);
@@ -164,8 +164,8 @@ impl Sight<'_> {
         for (name, _) in interfaces.filter(|(_, policy)| policy.external) {
             let found = host.link(name, &default).ok().map(|(vrf, _)| vrf);
             let vrf = found.or(name.vrf()).unwrap_or(&default);
-            let namespace = host.place(vrf).map_or(host.own().id(), |it| it.namespace);
-            let is_apart = namespace != host.own().id();
+            let namespace = host.place(vrf).map_or(host.own_id(), |it| it.namespace);
+            let is_apart = namespace != host.own_id();
             if vrf.is_default() || !(is_apart || (self.is_closed)(vrf)) {
                 let policy = policies.entry(namespace).or_default();
                 policy.external.insert(name.link().to_owned());
@@ -182,13 +182,13 @@ impl Sight<'_> {
     fn vrf_links(&self) -> BTreeSet<String> {
         let closed = self.host.places().filter(|(vrf, _)| (self.is_closed)(vrf));
         let devices = BTreeSet::from_iter(closed.filter_map(|(_, place)| place.device));
-        let links = self.host.own().mirror().links.values();
+        let links = self.host.own_mirror().links.values();
         let inside = links.filter(|link| devices.contains(&link.master.unwrap_or(link.ifindex)));
         inside.map(|link| link.name.clone()).collect()
     }
 
     fn is_among(&self, links: &BTreeSet<String>, ifindex: u32) -> bool {
-        let link = self.host.own().mirror().links.get(&ifindex);
+        let link = self.host.own_mirror().links.get(&ifindex);
         link.is_some_and(|link| links.contains(&link.name))
     }
 
@@ -229,13 +229,11 @@ impl Sight<'_> {
 
     /// Whether the routes that merely cover a block keep its packets in the VRF.
     fn stays_in(&self, vrf: &VrfName, block: Ipv6Net) -> bool {
-        let (Ok((place, namespace)), Some(table)) =
-            (self.host.locate(vrf), self.host.vrf_table(vrf))
-        else {
+        let Ok(place) = self.host.place(vrf) else {
             return false;
         };
         let is_inside = |ifindex: &u32| {
-            let link = namespace.mirror().links.get(ifindex);
+            let link = (self.host.mirror(place.namespace)).and_then(|it| it.links.get(ifindex));
             // srv6d's own TUN device has no MAC address.
             link.is_some_and(|link| link.master == place.device && link.mac.is_some())
         };
@@ -246,7 +244,9 @@ impl Sight<'_> {
                 .routes_to(&plain)
                 .filter(|it| (self.is_installed)(it.0));
             let own = own.map(|(key, route)| (key.from, self.exits_of_own(vrf, route)));
-            let others = table.all_to(to.into()).map(|it| (it.from, exits_of(it)));
+            let table = self.host.vrf_table(vrf).into_iter();
+            let others = table.flat_map(|table| table.all_to(to.into()));
+            let others = others.map(|it| (it.from, exits_of(it)));
             let routes = Vec::from_iter(own.chain(others));
             let stays = |links: &Links| links.as_ref().is_some_and(|all| all.iter().all(is_inside));
             if !routes.iter().all(|(_, links)| stays(links)) {

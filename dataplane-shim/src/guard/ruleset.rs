@@ -275,6 +275,10 @@ impl Ruleset {
         self.chains.is_empty()
     }
 
+    pub(super) fn set_mut(&mut self, name: Name) -> Option<&mut Set> {
+        self.sets.get_mut(&name)
+    }
+
     /// Writes it into a table that has `known`, or else anything. Each rule begins with `first`.
     pub fn write(
         &self,

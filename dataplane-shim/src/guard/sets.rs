@@ -75,7 +75,7 @@ impl Name {
                     .filter(|it| it.1.decapsulates)
                     .map(|it| (*it.0).into()),
             ),
-            Self::HostOnly => Set::prefixes(policy.host_only.iter().flat_map(|it| it.1.clone())),
+            Self::HostOnly => Set::apart(policy.host_only.iter().flat_map(|it| it.1.clone())),
             Self::InnerInside => Set::inner_prefixes(SOURCE_AT, inside.clone()),
             Self::InnerProtected => Set::inner_prefixes(DESTINATION_AT, protected),
             Self::InnerAddresses => Set::inner_prefixes(DESTINATION_AT, policy.addresses.clone()),

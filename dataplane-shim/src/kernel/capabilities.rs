@@ -5,6 +5,7 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::Ipv6Net;
@@ -13,12 +14,13 @@ use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkInfo, LinkMessage}
 use netlink_packet_route::route::RouteType;
 
 use super::seg6_settings::Seg6Settings;
+use crate::behaviors::{Definition, Seg6Local};
 use crate::netlink::Request;
 use crate::netlink::route::{self, Encap, Leg, MAIN_TABLE, RouteId};
 use crate::netlink::seg6::{self, Action, Argument};
 use crate::{
-    Adjacency, Behavior, CsidFlavor, EncapMode, Flavors, HmacFormat, HmacKey, Host, RouteKey,
-    SegmentList, Sid, Via, VrfName,
+    Adjacency, EncapMode, Flavors, HmacFormat, HmacKey, Host, RouteKey, SegmentList, Sid, Via,
+    VrfName, behaviors,
 };
 
 /// RFC 6666's discard-only prefix.
@@ -39,7 +41,10 @@ enum Feature {
 /// Answers whether the kernel back end could ever install something. Each refusal names what is
 /// missing. Every probe is made once.
 #[derive(Debug, Default)]
-pub struct Capabilities(RefCell<HashMap<Feature, bool>>);
+pub struct Capabilities {
+    known: RefCell<HashMap<Feature, bool>>,
+    is_terse: bool,
+}
 
 fn understands(host: &Host, from: Option<Ipv6Net>, encap: Option<Encap>) -> bool {
     const LOOPBACK: u32 = 1;
@@ -100,20 +105,33 @@ fn probe(host: &Host, feature: Feature) -> bool {
     }
 }
 
-/// Words a refusal of something that the fast path has.
-fn refuse(why: impl std::fmt::Display) -> Result<(), String> {
-    Err(format!(
-        "{why}; the fast path can do it (dataplane = \"fastpath\")"
-    ))
-}
-
 impl Capabilities {
     pub fn new() -> Self {
         Self::default()
     }
 
+    /// Its refusals do not go on to advise the fast path.
+    pub fn without_advice() -> Self {
+        Self {
+            is_terse: true,
+            ..Self::default()
+        }
+    }
+
+    /// Words a refusal of something that the fast path has.
+    fn refusal(&self, why: impl Display) -> String {
+        match self.is_terse {
+            true => why.to_string(),
+            false => format!("{why}; the fast path can do it (dataplane = \"fastpath\")"),
+        }
+    }
+
+    fn refuse(&self, why: impl Display) -> Result<(), String> {
+        Err(self.refusal(why))
+    }
+
     fn has(&self, host: &Host, feature: Feature) -> bool {
-        let mut known = self.0.borrow_mut();
+        let mut known = self.known.borrow_mut();
         *known.entry(feature).or_insert_with(|| probe(host, feature))
     }
 
@@ -121,7 +139,7 @@ impl Capabilities {
         if self.has(host, feature) {
             return Ok(());
         }
-        refuse(format_args!(
+        self.refuse(format_args!(
             "this kernel cannot do {what}: that needs {needs}"
         ))
     }
@@ -139,7 +157,7 @@ impl Capabilities {
     fn need_srv6_in(&self, host: &Host, vrf: &VrfName) -> Result<(), String> {
         match host.place(vrf) {
             Ok(place) if place.namespace == host.own().id() => Ok(()),
-            Ok(_) => refuse(format_args!(
+            Ok(_) => self.refuse(format_args!(
                 "the VRF {vrf} is a namespace, which Linux's SRv6 cannot serve"
             )),
             Err(_) => self.need(host, Feature::VrfDevices, "VRF devices", "CONFIG_NET_VRF"),
@@ -154,7 +172,7 @@ impl Capabilities {
     ) -> Result<(), String> {
         self.need(host, Feature::Hmac, "HMAC", "CONFIG_IPV6_SEG6_HMAC")?;
         if segments.as_slice().len() + usize::from(inserted) > MOST_SIGNED_SEGMENTS {
-            return refuse(format_args!(
+            return self.refuse(format_args!(
                 "Linux signs at most {MOST_SIGNED_SEGMENTS} segments"
             ));
         }
@@ -196,7 +214,7 @@ impl Capabilities {
         }
         // After an insertion nothing marks the packet as one to be looked up in the default table.
         if *mode == EncapMode::Insert && !vrf.is_default() {
-            return refuse("Linux cannot take a packet out of its VRF by inserting an SRH");
+            return self.refuse("Linux cannot take a packet out of its VRF by inserting an SRH");
         }
         match hmac_key {
             Some(_) => self.need_signing(host, segments, *mode == EncapMode::Insert),
@@ -206,7 +224,7 @@ impl Capabilities {
 
     /// The way from a circuit into the core.
     pub fn line(&self) -> Result<(), String> {
-        refuse(
+        self.refuse(
             "Linux's H.Encaps.L2 takes only IP packets that it routes, \
              so it cannot carry a line's frames",
         )
@@ -216,109 +234,79 @@ impl Capabilities {
         self.need(host, Feature::Hmac, "HMAC", "CONFIG_IPV6_SEG6_HMAC")?;
         match key.format {
             HmacFormat::Linux => Ok(()),
-            HmacFormat::Rfc8754 => refuse("Linux does not have the HMAC format rfc8754"),
+            HmacFormat::Rfc8754 => self.refuse("Linux does not have the HMAC format rfc8754"),
         }
     }
 
     pub fn sid(&self, host: &Host, sid: &Sid) -> Result<(), String> {
-        let (behavior, name) = (&sid.behavior, sid.behavior.name());
-        if matches!(
-            behavior,
-            Behavior::EndB6EncapsRed(_)
-                | Behavior::EndTf(_)
-                | Behavior::EndDx2v(_)
-                | Behavior::EndAnNf(_)
-                | Behavior::Proxy(..)
-        ) {
-            return refuse(format_args!("Linux does not have {name}"));
-        }
-        self.need_seg6(host)?;
-        let vrf = behavior.vrf().filter(|vrf| !vrf.is_default());
-        if let Some(vrf) = vrf {
-            self.need_srv6_in(host, vrf)?;
-        }
-        if let Some(to) = behavior.adjacency() {
-            check_adjacency(name, to)?;
-        }
-        // srv6d makes no VLAN device: the kernel would then answer the customer's frames.
-        if let Behavior::EndDx2(circuit) = behavior
-            && !circuit.vlans.is_empty()
-            && let Err(why) = super::circuits::device(host, circuit)
-        {
-            return refuse(why);
-        }
-        if let Some(binding) = behavior
-            .binding()
-            .filter(|binding| binding.hmac_key.is_some())
-        {
-            let inserted = matches!(behavior, Behavior::EndB6Insert(_));
-            let mut lists = binding.lists.iter();
-            lists.try_for_each(|(list, _)| self.need_signing(host, list, inserted))?;
-        }
-        match (behavior, vrf) {
-            (Behavior::EndDt46 { .. }, None) => refuse("Linux has End.DT46 only for VRF devices"),
-            (Behavior::EndDt46 { .. }, _) => {
-                self.need_vrf_action(host, Action::Dt46, name, "Linux 5.14")
-            }
-            (Behavior::EndDt4 { .. } | Behavior::EndDt6 { .. }, Some(_)) => {
-                self.need_vrf_action(host, Action::Dt4, name, "Linux 5.11")
-            }
-            _ => Ok(()),
-        }?;
-        self.flavors(host, behavior, super::sids::effective_flavors(sid))
+        (self.seg6local(host, sid, &*behaviors::of(&sid.behavior))).map(drop)
     }
 
-    fn need_vrf_action(
+    /// The SID's `definition` for Linux, if this kernel can follow it.
+    pub(super) fn seg6local<'a>(
         &self,
         host: &Host,
-        action: Action,
-        name: &str,
-        version: &str,
-    ) -> Result<(), String> {
-        self.need(host, Feature::VrfDevices, "VRF devices", "CONFIG_NET_VRF")?;
-        self.need(
+        sid: &Sid,
+        definition: &'a dyn Definition,
+    ) -> Result<&'a dyn Seg6Local, String> {
+        let name = sid.behavior.name();
+        let lacks = |what: &str| self.refusal(format_args!("Linux does not have {what}"));
+        let seg6local = definition.in_linux().ok_or_else(|| lacks(name))?;
+        self.need_seg6(host)?;
+        if let Some(vrf) = sid.behavior.vrf().filter(|vrf| !vrf.is_default()) {
+            self.need_srv6_in(host, vrf)?;
+        }
+        seg6local.check(Prober {
             host,
-            Feature::Action(action),
-            &format!("{name} into a VRF"),
-            version,
-        )
-    }
-
-    fn flavors(&self, host: &Host, behavior: &Behavior, flavors: Flavors) -> Result<(), String> {
-        let Flavors {
-            psp,
-            usp,
-            usd,
-            csid,
-        } = flavors;
-        let names = flavors.names().collect::<Vec<_>>().join(" and ");
-        let what = format!("{} with {names}", behavior.name());
-        // Linux takes PSP beside NEXT-CSID, but then does not do it.
-        let (action, version) = match (behavior, psp, usp || usd, csid.map(|csid| csid.flavor())) {
-            (_, false, false, None) => return Ok(()),
-            (Behavior::End, true, false, None) => (Action::End, "Linux 6.3"),
-            (Behavior::End, false, false, Some(CsidFlavor::Next)) => (Action::End, "Linux 6.1"),
-            (Behavior::EndX(_), false, false, Some(CsidFlavor::Next)) => (Action::X, "Linux 6.6"),
-            _ => return refuse(format_args!("Linux does not have {what}")),
-        };
-        self.need(
-            host,
-            Feature::Flavors(action, seg6::flavor_mask(flavors)),
-            &what,
-            version,
-        )
+            capabilities: self,
+            name,
+        })?;
+        let flavors = super::sids::effective_flavors(sid);
+        if flavors != Flavors::default() {
+            let names = Vec::from_iter(flavors.names()).join(" and ");
+            let what = format!("{name} with {names}");
+            let found = seg6local.with_flavors(flavors);
+            let (action, version) = found.ok_or_else(|| lacks(&what))?;
+            let feature = Feature::Flavors(action, seg6::flavor_mask(flavors));
+            self.need(host, feature, &what, version)?;
+        }
+        Ok(seg6local)
     }
 }
 
-/// Linux finds a cross-connect's neighbour by looking its address up in the default table.
-fn check_adjacency(name: &str, to: &Adjacency) -> Result<(), String> {
-    match to.nexthop {
-        IpAddr::V6(address) if address.is_unicast_link_local() => refuse(format_args!(
-            "Linux's {name} cannot reach a link-local next hop"
-        )),
-        _ if !to.vrf().is_default() => refuse(format_args!(
-            "Linux's {name} cannot reach a next hop in a VRF"
-        )),
-        _ => Ok(()),
+/// What a behaviour may ask about the kernel.
+#[derive(Clone, Copy)]
+pub(crate) struct Prober<'a> {
+    pub host: &'a Host,
+    capabilities: &'a Capabilities,
+    /// The behaviour's.
+    name: &'static str,
+}
+
+impl Prober<'_> {
+    /// For something that the fast path has.
+    pub fn refuse(self, why: impl Display) -> Result<(), String> {
+        self.capabilities.refuse(why)
+    }
+
+    pub fn signing(self, segments: &SegmentList, inserted: bool) -> Result<(), String> {
+        (self.capabilities).need_signing(self.host, segments, inserted)
+    }
+
+    pub fn vrf_action(self, action: Action, version: &str) -> Result<(), String> {
+        let (host, all) = (self.host, self.capabilities);
+        all.need(host, Feature::VrfDevices, "VRF devices", "CONFIG_NET_VRF")?;
+        let what = format!("{} into a VRF", self.name);
+        all.need(host, Feature::Action(action), &what, version)
+    }
+
+    /// Linux finds a cross-connect's neighbour by looking its address up in the default table.
+    pub fn adjacency(self, to: &Adjacency) -> Result<(), String> {
+        let beyond = match to.nexthop {
+            IpAddr::V6(address) if address.is_unicast_link_local() => "a link-local next hop",
+            _ if !to.vrf().is_default() => "a next hop in a VRF",
+            _ => return Ok(()),
+        };
+        self.refuse(format_args!("Linux's {} cannot reach {beyond}", self.name))
     }
 }

@@ -30,13 +30,15 @@ impl Kernel {
         let old = std::mem::take(&mut self.edge.aliases);
         old.keys()
             .for_each(|alias| drop(self.wanted.sids.remove(alias)));
-        let installed = |prefix: &_| {
+        let installed = |prefix: &Ipv6Net| {
             self.wanted
                 .sids
                 .get(prefix)
                 .filter(|_| self.check_sid(prefix).is_ok())
         };
-        let mut all = SharedAddress::all(host, installed);
+        let mut all = SharedAddress::all(host, |prefix| {
+            installed(prefix).map(|sid| sid.flavors.usd || sid.behavior.decapsulates())
+        });
         all.retain(|_, shared| !self.wanted.sids.contains_key(&shared.alias().into()));
         for shared in all.values() {
             if let Some(Sid { behavior, flavors }) = self.wanted.sids.get(&shared.sid).cloned() {

@@ -5,7 +5,6 @@
 
 mod anchor;
 mod capabilities;
-mod circuits;
 mod dx4_neighbors;
 mod edge;
 mod legs;
@@ -28,6 +27,8 @@ use netlink_packet_route::AddressFamily;
 use packet_engine::{DropCause, DropReason};
 
 pub use capabilities::Capabilities;
+pub(crate) use capabilities::Prober;
+pub(crate) use sids::{Actions, SidBuilder};
 
 use crate::error::Context;
 use crate::guard::{self, Policy};
@@ -57,7 +58,7 @@ pub struct Kernel {
     /// The routes that list their group's paths themselves.
     source_specific: BTreeMap<GroupId, BTreeSet<RouteKey>>,
     /// The plain routes that source-specific ones would hide, whether or not they exist.
-    shielded: BTreeSet<RouteKey>,
+    repeated: BTreeSet<RouteKey>,
     sid_problems: BTreeMap<Ipv6Net, String>,
     programs: BTreeMap<Ipv6Net, OwnedFd>,
     dx4_neighbors: dx4_neighbors::Dx4Neighbors,
@@ -86,7 +87,7 @@ impl Kernel {
             overrides: recursive::Overrides::default(),
             flipped: BTreeSet::new(),
             source_specific: BTreeMap::new(),
-            shielded: BTreeSet::new(),
+            repeated: BTreeSet::new(),
             sid_problems: BTreeMap::new(),
             programs: BTreeMap::new(),
             dx4_neighbors: dx4_neighbors::Dx4Neighbors::new(),
@@ -149,7 +150,7 @@ impl Kernel {
             self.installers.insert(vrf.clone(), (place, installer));
         }
         self.refresh_groups(host, |group| group.vrf == *vrf);
-        for key in self.wanted.routes_where(|key, _| key.vrf == *vrf) {
+        for key in Vec::from_iter(self.wanted.routes.keys_in(vrf)) {
             self.refresh_route(host, &key);
         }
     }
@@ -186,10 +187,8 @@ impl Kernel {
         self.refresh_overrides(host);
         let flipped = std::mem::take(&mut self.flipped);
         if !flipped.is_empty() {
-            for key in self
-                .wanted
-                .routes_where(|_, route| flipped.contains(&route.group))
-            {
+            let routes = flipped.iter().flat_map(|id| self.wanted.routes_of(*id));
+            for key in Vec::from_iter(routes) {
                 self.refresh_route(host, &key);
             }
         }
@@ -270,9 +269,9 @@ impl Dataplane for Kernel {
                             .route(vrf, prefix)
                             .is_some_and(|it| it.endpoint().is_some());
                     self.follow_gateways(host, &plain);
-                    if self.shielded.contains(&plain) {
+                    if self.repeated.contains(&plain) {
                         self.revive(&plain);
-                        self.refresh_shield(host, &plain);
+                        self.refresh_sadr_fallback(host, &plain);
                     }
                     continue;
                 }
@@ -312,7 +311,7 @@ impl Dataplane for Kernel {
                 }
                 Touched::Group(id) => self.refresh_group(host, id),
                 Touched::Route(key, old) => self.follow_route(host, &key, old),
-                Touched::Lines => {}
+                Touched::Line(_) => {}
                 Touched::Sid(prefix) => {
                     self.settings.due = true;
                     self.edge.aliases.remove(&prefix);

@@ -14,7 +14,9 @@ use crate::installer::Target;
 use crate::netlink::route::{Leg, RouteId};
 use crate::netlink::{Refusal, seg6};
 use crate::wanted::{NO_SOURCE, usable_paths};
-use crate::{EncapMode, GroupId, Host, KeyId, Preference, Route, RouteKey, Via, VrfName, shield};
+use crate::{
+    EncapMode, GroupId, Host, KeyId, Preference, Route, RouteKey, Via, VrfName, sadr_fallback,
+};
 
 /// A group's usable paths and the namespace that they are in, or why there is none.
 pub(super) type Resolved = Result<(NamespaceId, Arc<[Leg]>), String>;
@@ -158,13 +160,13 @@ impl Kernel {
         let uses_it =
             |key: &&RouteKey| self.wanted.routes.get(key).is_some_and(|it| it.group == id);
         for plain in self
-            .shielded
+            .repeated
             .iter()
             .filter(uses_it)
             .cloned()
             .collect::<Vec<_>>()
         {
-            self.refresh_shield(host, &plain);
+            self.refresh_sadr_fallback(host, &plain);
         }
     }
 
@@ -174,9 +176,9 @@ impl Kernel {
         }
     }
 
-    pub(super) fn refresh_shield(&mut self, host: &Host, plain: &RouteKey) {
-        let target = if shield::is_needed(&self.wanted, plain) {
-            self.shielded.insert(plain.clone());
+    pub(super) fn refresh_sadr_fallback(&mut self, host: &Host, plain: &RouteKey) {
+        let target = if sadr_fallback::is_needed(&self.wanted, plain) {
+            self.repeated.insert(plain.clone());
             let own = self
                 .wanted
                 .routes
@@ -184,14 +186,14 @@ impl Kernel {
                 .filter(|it| host.check_preference(plain, it.preference).is_ok());
             let own = own.and_then(|route| self.groups.get(&route.group)?.as_ref().ok());
             let own = own.map(|(_, legs)| Target::Legs(legs::inline(legs)));
-            own.or_else(|| shield::copy_of_foreign(host, plain))
-        } else if self.shielded.remove(plain) {
+            own.or_else(|| sadr_fallback::copy_of_foreign(host, plain))
+        } else if self.repeated.remove(plain) {
             None
         } else {
             return;
         };
         if let Some((_, installer)) = self.installers.get_mut(&plain.vrf) {
-            shield::set(installer, plain, target.as_ref());
+            sadr_fallback::set(installer, plain, target.as_ref());
         }
     }
 
@@ -242,8 +244,8 @@ impl Kernel {
     }
 
     pub(super) fn refresh_route(&mut self, host: &Host, key: &RouteKey) {
-        if key.from.is_some() || !self.shielded.is_empty() {
-            self.refresh_shield(host, &key.plain());
+        if key.from.is_some() || !self.repeated.is_empty() {
+            self.refresh_sadr_fallback(host, &key.plain());
         }
         self.settings.due |= Policy::depends_on(&self.edge.watched, &self.wanted, key);
         let Some(route) = self.wanted.routes.get(key) else {

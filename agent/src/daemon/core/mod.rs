@@ -163,6 +163,11 @@ impl Core {
                 self.dataplane.work_off(&self.host);
                 return Ok(());
             }
+            () = std::future::poll_fn(|cx| self.dataplane.poll_work(cx)) => {
+                let began = Instant::now();
+                self.dataplane.work_off(&self.host);
+                (Source::Config, began)
+            }
             late = Adoption::next_check(&mut self.adoption) => {
                 return self.check_adoption(late).await;
             }

@@ -78,7 +78,8 @@ struct Filter {
 }
 
 impl Filter {
-    fn open(&mut self, netns: &Option<VrfName>, pool: &Pool) {
+    /// Returns whether that has changed anything.
+    fn open(&mut self, netns: &Option<VrfName>, pool: &Pool) -> bool {
         let before = std::mem::replace(&mut self.site, Err(String::new())).err();
         let place = netns.as_ref().map_or("srv6d's namespace".to_owned(), |it| {
             format!("the namespace {it}")
@@ -87,7 +88,7 @@ impl Filter {
             format!("its packets are dropped, since there is no way to netfilter in {place}: {why}")
         });
         match &self.site {
-            Err(why) if Some(why) == before.as_ref() => return,
+            Err(why) if Some(why) == before.as_ref() => return false,
             Err(why) => tracing::warn!("End.AN.NF: {why}"),
             Ok(_) => tracing::info!("End.AN.NF has a way to netfilter in {place}"),
         }
@@ -96,6 +97,7 @@ impl Filter {
             .iter()
             .flat_map(|site| site.lanes.iter().map(Arc::clone));
         pool.tell_all(|| Command::Filter(self.id, lanes.next()));
+        true
     }
 }
 
@@ -137,13 +139,16 @@ impl Filters {
         }
     }
 
-    /// Follows namespaces that came or went, and undoes what others did to the way.
-    pub fn mend(&mut self, pool: &Pool) {
+    /// Follows namespaces that came or went, and undoes what others did to the way. Returns whether
+    /// that has changed anything.
+    pub fn mend(&mut self, pool: &Pool) -> bool {
+        let mut has_changed = false;
         for (netns, filter) in &mut self.all {
             if !filter.site.as_mut().is_ok_and(Site::is_whole) {
-                filter.open(netns, pool);
+                has_changed |= filter.open(netns, pool);
             }
         }
+        has_changed
     }
 
     pub fn problem(&self, behavior: &Behavior) -> Option<&str> {

@@ -195,21 +195,15 @@ fn behind_headroom(bytes: &[u8]) -> Vec<u8> {
 impl FastPath {
     fn names(&self) -> Names {
         Names {
-            ports: self.interfaces.iter().map(|it| it.name.clone()).collect(),
-            vrfs: self
-                .vrfs
-                .iter()
-                .map(|(name, it)| (it.id, name.clone()))
-                .collect(),
+            ports: self.ports.names().cloned().collect(),
+            vrfs: (self.fib.vrfs().map(|(name, id)| (id, name.clone()))).collect(),
         }
     }
 
-    fn traced_port(&self, name: &InterfaceName) -> Result<usize, String> {
-        let position = self
-            .interfaces
-            .iter()
-            .position(|it| it.listed && it.name == *name);
-        position.ok_or_else(|| format!("{name} is not in [fastpath] interfaces"))
+    fn traced_port(&self, name: &InterfaceName) -> Result<PortId, String> {
+        let found = self.ports.listed().find(|(_, listed)| *listed == name);
+        let (port, _) = found.ok_or_else(|| format!("{name} is not in [fastpath] interfaces"))?;
+        Ok(port)
     }
 
     pub(super) fn start_trace(
@@ -224,7 +218,7 @@ impl FastPath {
         let (sender, packets) = sync_channel(BACKLOG.min(count));
         let on = Arc::new(());
         let session = Arc::new(Session {
-            port: port.transpose()?.map(|index| PortId(index as u32)),
+            port: port.transpose()?,
             filter,
             names: self.names(),
             reader: Arc::downgrade(&on),
@@ -241,11 +235,9 @@ impl FastPath {
         name: &InterfaceName,
         mut frame: Vec<u8>,
     ) -> Result<TracedPacket, String> {
-        let index = self.traced_port(name)?;
-        let (port, interface) = (PortId(index as u32), &self.interfaces[index]);
-        let mac = interface
-            .mac()
-            .ok_or_else(|| interface.fault().unwrap_or_default())?;
+        let port = self.traced_port(name)?;
+        let fault = || self.ports.fault(port, &self.fib).unwrap_or_default();
+        let mac = self.fib.port(port).ok_or_else(fault)?.mac;
         // As the kernel would hand it over.
         let tag = Tag::of(&frame, 0);
         if tag.is_some() {
@@ -268,7 +260,9 @@ impl FastPath {
 
         let names = self.names();
         let record = Record::new(&names, None, Source::Port(port, tag), &frame);
-        let (record, tables) = record.zip(self.tables.enter()).ok_or("srv6d is stopping")?;
+        let (record, tables) = record
+            .zip(self.tables.reader().enter())
+            .ok_or("srv6d is stopping")?;
         let mut sink = Rehearsal {
             record,
             in_filter: None,

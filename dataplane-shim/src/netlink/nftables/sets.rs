@@ -43,6 +43,14 @@ impl Set {
         Self::Prefixes(Ipv6Net::aggregate(&all.into_iter().collect()))
     }
 
+    /// As [`Self::prefixes`], but neighbours are not joined, so that each can be removed by itself.
+    pub fn apart(all: impl IntoIterator<Item = Ipv6Net>) -> Self {
+        let mut all = Vec::from_iter(all);
+        all.sort_unstable();
+        all.dedup_by(|later, earlier| earlier.contains(&*later));
+        Self::Prefixes(all)
+    }
+
     pub fn inner_prefixes(at: u32, all: impl IntoIterator<Item = Ipv6Net>) -> Self {
         Self::InnerPrefixes(at, Ipv6Net::aggregate(&all.into_iter().collect()))
     }
@@ -112,6 +120,30 @@ impl Set {
 }
 
 impl Transaction<'_> {
+    /// Adds a prefix to a set of them or removes it, in `set` too. It returns false, and does
+    /// neither, if that would take more than changing one element.
+    pub fn amend_set(&mut self, name: &str, set: &mut Set, prefix: Ipv6Net, add: bool) -> bool {
+        let Set::Prefixes(all) = set else {
+            return false;
+        };
+        let overlaps = |it: &Ipv6Net| it.contains(&prefix) || prefix.contains(it);
+        let (kind, flags) = match all.binary_search(&prefix) {
+            Err(at) if add && !all[at.saturating_sub(1)..].iter().take(2).any(overlaps) => {
+                all.insert(at, prefix);
+                (libc::NFT_MSG_NEWSETELEM, NLM_F_CREATE)
+            }
+            Ok(at) if !add => {
+                all.remove(at);
+                (libc::NFT_MSG_DELSETELEM, 0)
+            }
+            _ => return false,
+        };
+        let list = (Set::Prefixes(vec![prefix]).elements().into_iter())
+            .fold(Attributes::new(), |list, it| list.nested(LIST_ELEMENT, it));
+        self.add(kind, flags, |it| it.text(2, name).nested(3, list));
+        true
+    }
+
     /// Makes the set if there is none yet, and replaces its elements.
     pub fn write_set(&mut self, name: &str, set: &Set) {
         // So many fit in one attribute. It is even, since an interval's two ends go together.

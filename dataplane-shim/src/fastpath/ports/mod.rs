@@ -1,53 +1,68 @@
 //! Attaches the fast path to the listed interfaces, and follows them as they change.
 
-mod shutdown;
+mod claims;
+mod xdp;
 
 use std::collections::BTreeSet;
 use std::io;
 use std::time::{Duration, Instant};
 
-use packet_engine::{HEADROOM, Mac, Meter, Neighbor, Port, PortId, Setting, Update};
+use packet_engine::{HEADROOM, Mac, Meter, PortId};
 use packet_io::{Bulk, Fanout, FanoutConfig, Intake, Sender};
 
-use super::FastPath;
+use self::claims::Claims;
+use self::xdp::XdpState;
 use super::claim::{CARRIED_MARK, Taken};
 use super::jams::Jams;
 use super::outputs::Output;
-use super::worker::{Command, Input, Share};
-use super::xdp::XdpState;
+use super::pool::Pool;
+use super::solicitor::Solicitors;
+use super::worker::{Command, Input, Resource, Share};
+use super::{FastPathConfig, PacketIo, Surroundings};
 use crate::error::Context;
-use crate::host::{self, Ipv6Settings, Link, Namespace, NamespaceId};
-use crate::{Error, Host, InterfaceName, NeighborKey, Vlans, VrfName};
+use crate::fib::{Compiler, PortLink};
+use crate::host::{Ipv6Settings, Link, Namespace};
+use crate::{Error, Host, InterfaceCounters, InterfaceName, Traffic, Vlans, VrfName};
 
 /// Less than a tick, so that each tick reads the settings whose changes the kernel does not report.
 const POLL_PAUSE: Duration = Duration::from_millis(500);
 
-/// An interface that is or was listed. Its position is its `PortId`, so it keeps its place.
-pub(super) struct Interface {
-    pub name: InterfaceName,
-    pub listed: bool,
-    pub received: Meter,
-    pub sent: Meter,
-    pub attached: Option<Attached>,
-    /// What the engine has been told of its circuits.
-    pub circuits: BTreeSet<Vlans>,
-    /// Why it is not attached.
-    pub problem: Option<String>,
+pub(super) struct Ports {
+    interfaces: Vec<Interface>,
+    claims: Claims,
+    solicitors: Solicitors,
+    qdisc_bypass: bool,
+    io: PacketIo,
+    /// Those that may need [`Self::start`].
+    unstarted: BTreeSet<PortId>,
+    /// Whether the last start was with an End.TF SID.
+    has_table_free: bool,
+    /// What the rings have dropped, as far as it has been collected from them.
+    overruns: u64,
 }
 
-pub(super) struct Attached {
-    pub vrf: VrfName,
-    pub fanout: Fanout,
-    pub xdp: XdpState,
+/// An interface that is or was listed. Its position is its `PortId`, so it keeps its place.
+struct Interface {
+    name: InterfaceName,
+    listed: bool,
+    received: Meter,
+    sent: Meter,
+    attached: Option<Attached>,
+    /// Why it is not attached.
+    problem: Option<String>,
+}
+
+struct Attached {
+    link: PortLink,
+    fanout: Fanout,
+    xdp: XdpState,
     /// Why XDP would not see its VLAN tags.
-    pub hides_tags: Option<String>,
-    pub namespace: NamespaceId,
-    pub ifindex: u32,
+    hides_tags: Option<String>,
     /// The MTU that the ring's slots were sized for.
     ring_mtu: u32,
+    /// The link's, when it was last looked at.
+    mtu: u32,
     jams: Jams,
-    /// What the engine was last told.
-    pub port: Option<Port>,
     ipv6: Ipv6Settings,
     /// When to ask for that again.
     poll_at: Instant,
@@ -67,58 +82,26 @@ impl Attached {
 }
 
 impl Interface {
-    pub fn new(name: InterfaceName, workers: usize) -> Self {
+    fn new(name: InterfaceName, workers: usize) -> Self {
         Self {
             name,
             listed: true,
             received: Meter::new(workers),
             sent: Meter::new(workers),
             attached: None,
-            circuits: BTreeSet::new(),
             problem: Some("it is not attached yet".to_owned()),
         }
     }
 
-    fn port(&self) -> Option<&Port> {
-        self.attached.as_ref()?.port.as_ref()
-    }
-
-    pub fn mac(&self) -> Option<Mac> {
-        self.port().map(|port| port.mac)
-    }
-
-    /// Why frames can neither be taken from it nor sent.
-    pub fn fault(&self) -> Option<String> {
-        let is_up = self.port().is_some_and(|port| port.up);
-        let down = || (!is_up).then(|| format!("{} is down", self.name));
-        self.problem.clone().or_else(down)
-    }
-
-    fn report(&mut self, problem: Option<String>) {
+    fn report(&mut self, problem: Option<String>, fib: &mut Compiler) {
         match &problem {
-            _ if problem == self.problem => {}
+            _ if problem == self.problem => return,
             Some(problem) => tracing::warn!("the fast path is not on {}: {problem}", self.name),
             None => tracing::info!("the fast path is on {}", self.name),
         }
+        fib.news.note_all_lines();
         self.problem = problem;
     }
-}
-
-/// The port that is attached to a link.
-pub(super) fn port_of(
-    interfaces: &[Interface],
-    namespace: NamespaceId,
-    ifindex: u32,
-) -> Option<PortId> {
-    let position = interfaces.iter().position(|interface| {
-        let attached = interface.attached.as_ref();
-        attached.is_some_and(|it| it.namespace == namespace && it.ifindex == ifindex)
-    });
-    position.map(|index| PortId(index as u32))
-}
-
-fn engine_neighbor(neighbor: &host::Neighbor) -> Neighbor {
-    Neighbor::new(neighbor.mac, neighbor.stale)
 }
 
 /// A listed interface as the kernel has it now.
@@ -126,6 +109,16 @@ struct Found<'a> {
     vrf: &'a VrfName,
     namespace: &'a Namespace,
     link: &'a Link,
+}
+
+impl Found<'_> {
+    fn id(&self) -> PortLink {
+        PortLink {
+            vrf: self.vrf.clone(),
+            namespace: self.namespace.id(),
+            ifindex: self.link.ifindex,
+        }
+    }
 }
 
 fn find<'a>(host: &'a Host, name: &InterfaceName) -> Result<Found<'a>, String> {
@@ -141,19 +134,104 @@ fn find<'a>(host: &'a Host, name: &InterfaceName) -> Result<Found<'a>, String> {
     }
 }
 
-impl FastPath {
-    /// Takes a new list, which [`Self::reconcile_ports`] then acts on.
-    pub(super) fn relist(&mut self, names: &[InterfaceName]) {
+impl Ports {
+    pub fn new(config: &FastPathConfig, io: PacketIo, fib: &mut Compiler) -> Result<Self, Error> {
+        let mut ports = Self {
+            interfaces: Vec::new(),
+            claims: Claims::default(),
+            solicitors: Solicitors::start().cannot("start a thread")?,
+            qdisc_bypass: config.qdisc_bypass,
+            io,
+            unstarted: BTreeSet::new(),
+            has_table_free: false,
+            overruns: 0,
+        };
+        ports.relist(&config.interfaces, config.workers.get(), fib);
+        Ok(ports)
+    }
+
+    /// Takes a new list, which [`Self::reconcile`] then acts on.
+    pub fn relist(&mut self, names: &[InterfaceName], workers: usize, fib: &mut Compiler) {
         let mut new = BTreeSet::from_iter(names);
         for interface in &mut self.interfaces {
             interface.listed = new.remove(&interface.name);
         }
-        let fresh = |name: &InterfaceName| Interface::new(name.clone(), self.pool.len());
-        self.interfaces.extend(new.into_iter().map(fresh));
+        let fresh = names.iter().filter(|name| new.remove(name));
+        (self.interfaces).extend(fresh.map(|name| Interface::new(name.clone(), workers)));
+        for (port, interface) in (0..).map(PortId).zip(&self.interfaces) {
+            fib.list_port(port, &interface.name, interface.listed);
+        }
     }
 
-    /// Returns whether a port was attached or detached.
-    pub(super) fn reconcile_ports(&mut self, host: &Host) -> bool {
+    /// By `PortId`.
+    pub fn names(&self) -> impl Iterator<Item = &InterfaceName> {
+        self.interfaces.iter().map(|it| &it.name)
+    }
+
+    pub fn listed(&self) -> impl Iterator<Item = (PortId, &InterfaceName)> {
+        let all = (0..).map(PortId).zip(&self.interfaces);
+        all.filter_map(|(port, it)| it.listed.then_some((port, &it.name)))
+    }
+
+    /// Why frames can neither be taken from a port nor sent.
+    pub fn fault(&self, port: PortId, fib: &Compiler) -> Option<String> {
+        let interface = self.interfaces.get(port.0 as usize)?;
+        let is_up = fib.port(port).is_some_and(|port| port.up);
+        let down = || (!is_up).then(|| format!("{} is down", interface.name));
+        interface.problem.clone().or_else(down)
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        let mut listed = self.interfaces.iter().filter(|it| it.listed);
+        listed.find_map(|it| Some(format!("interface {}: {}", it.name, it.problem.as_ref()?)))
+    }
+
+    /// Those of each listed interface, and what each worker has received.
+    pub fn counters(
+        &self,
+        fib: &Compiler,
+        workers: usize,
+    ) -> (Vec<InterfaceCounters>, Vec<Traffic>) {
+        let (mut interfaces, mut workers) = (Vec::new(), vec![Traffic::default(); workers]);
+        for (port, interface) in (0..).map(PortId).zip(&self.interfaces) {
+            let attached = interface.attached.as_ref();
+            for (sum, (packets, bytes)) in workers.iter_mut().zip(interface.received.by_worker()) {
+                sum.packets += packets;
+                sum.bytes += bytes;
+            }
+            interfaces.extend(interface.listed.then(|| InterfaceCounters {
+                name: interface.name.clone(),
+                vrf: attached.map(|attached| attached.link.vrf.clone()),
+                problem: self.fault(port, fib),
+                io: attached.map(|attached| attached.xdp.describe()),
+                received: interface.received.total().into(),
+                sent: interface.sent.total().into(),
+            }));
+        }
+        (interfaces, workers)
+    }
+
+    /// Detaches the ports of a VRF that has vanished or been made again.
+    pub fn follow_vrf(&mut self, vrf: &VrfName, around: &mut Surroundings<'_>) {
+        if (self.claims.place(vrf)).is_none_or(|old| around.host.place(vrf) == Ok(old)) {
+            return;
+        }
+        for index in 0..self.interfaces.len() {
+            if (self.interfaces[index].attached.as_ref()).is_some_and(|it| it.link.vrf == *vrf) {
+                self.detach(index, around);
+            }
+        }
+        self.claims.remove(vrf);
+    }
+
+    pub fn note_addresses(&mut self, vrf: &VrfName) {
+        self.claims.note_addresses(vrf);
+    }
+
+    /// Attaches and detaches, and follows the links' settings.
+    pub fn reconcile(&mut self, around: &mut Surroundings<'_>) {
+        let host = around.host;
+        self.claims.sync(host);
         let found: Vec<_> = self
             .interfaces
             .iter()
@@ -162,77 +240,41 @@ impl FastPath {
                 false => Err("it is no longer listed".to_owned()),
             })
             .collect();
-        let mut changed = false;
         // All detaching comes first: two listed links may have swapped names.
         for (index, found) in found.iter().enumerate() {
             let fits = |attached: &Attached| {
-                found.as_ref().is_ok_and(|found| {
-                    (found.vrf, found.namespace.id()) == (&attached.vrf, attached.namespace)
-                        && found.link.ifindex == attached.ifindex
-                        && attached.fanout.is_bound()
-                })
+                found.as_ref().is_ok_and(|it| it.id() == attached.link)
+                    && attached.fanout.is_bound()
             };
-            if self.interfaces[index]
-                .attached
-                .as_ref()
-                .is_some_and(|it| !fits(it))
-            {
-                self.detach(index);
-                changed = true;
+            if (self.interfaces[index].attached.as_ref()).is_some_and(|it| !fits(it)) {
+                self.detach(index, around);
             }
         }
         for (index, found) in found.into_iter().enumerate() {
             let result = found.and_then(|found| {
                 if self.interfaces[index].attached.is_none() {
-                    self.attach(host, index, &found)?;
-                    changed = true;
+                    self.attach(index, &found, around)?;
                 }
-                self.grow_rings(index, &found);
-                self.describe(host, index, &found);
-                self.follow_ipv6_settings(index, &found);
+                self.grow_rings(index, &found, around.pool);
+                self.follow_settings(index, &found, around.fib);
                 self.follow_tag_stripping(index);
+                self.unstarted.insert(PortId(index as u32));
                 Ok(())
             });
             if let Err(problem) = result {
-                self.interfaces[index].report(Some(problem));
+                self.interfaces[index].report(Some(problem), around.fib);
             }
         }
-        self.prepare_for_a_crash();
-        changed
     }
 
-    /// The position in the list of an interface, which may be listed by its other name.
-    pub(super) fn listed(&self, host: &Host, name: &InterfaceName) -> Result<usize, String> {
-        let linked = || {
-            let (vrf, link) = host.link(name, &VrfName::default()).ok()?;
-            let port = port_of(
-                &self.interfaces,
-                host.place(vrf).ok()?.namespace,
-                link.ifindex,
-            )?;
-            Some(port.0 as usize)
-        };
-        let named = self
-            .interfaces
-            .iter()
-            .position(|it| it.listed && it.name == *name);
-        named
-            .or_else(linked)
-            .ok_or_else(|| format!("{name} is not in [fastpath] interfaces"))
-    }
-
-    /// The port of a listed interface. The engine has it only while the fast path is on that.
-    pub(super) fn port_named(&self, host: &Host, name: &InterfaceName) -> Result<PortId, String> {
-        self.listed(host, name).map(|index| PortId(index as u32))
-    }
-
-    fn attach(&mut self, host: &Host, index: usize, found: &Found<'_>) -> Result<(), String> {
-        let Found {
-            vrf,
-            namespace,
-            link,
-        } = *found;
-        if let Some(other) = port_of(&self.interfaces, namespace.id(), link.ifindex) {
+    fn attach(
+        &mut self,
+        index: usize,
+        found: &Found<'_>,
+        around: &mut Surroundings<'_>,
+    ) -> Result<(), String> {
+        let link = found.link;
+        if let Some(other) = around.fib.port_on_link(&found.id()) {
             return Err(format!(
                 "it is listed as {} too",
                 self.interfaces[other.0 as usize].name
@@ -242,49 +284,39 @@ impl FastPath {
         if !link.enabled {
             return Err(format!("{} is down", link.name));
         }
-        self.claim_of(host, vrf)?;
-        let opened = self.open_sockets(index, found);
+        self.claims.ensure(around.host, found.vrf)?;
+        let opened = self.open_sockets(index, found, around.pool);
         let (fanout, commands) = opened.map_err(|error| error.to_string())?;
-        self.pool.tell(commands);
+        around.pool.tell(commands);
         self.interfaces[index].attached = Some(Attached {
-            vrf: vrf.clone(),
+            link: found.id(),
             fanout,
             xdp: XdpState::default(),
             hides_tags: None,
-            namespace: namespace.id(),
-            ifindex: link.ifindex,
             ring_mtu: link.mtu,
+            mtu: link.mtu,
             jams: Jams::default(),
-            port: None,
             ipv6: Ipv6Settings::default(),
             poll_at: Instant::now(),
             claimed: None,
             silenced: None,
         });
-        self.describe(host, index, found);
-        let neighbors = namespace.mirror().neighbors.iter();
-        for ((_, address), neighbor) in
-            neighbors.filter(|((ifindex, _), _)| *ifindex == link.ifindex)
-        {
-            let neighbor = Some(engine_neighbor(neighbor));
-            self.tables
-                .append(Update::Neighbor(PortId(index as u32), *address, neighbor));
-        }
+        (around.fib).set_port_link(around.host, PortId(index as u32), Some(found.id()));
         Ok(())
     }
 
     /// Follows a larger MTU. If that fails, the old rings still take the longer frames, by a slower way.
-    fn grow_rings(&mut self, index: usize, found: &Found<'_>) {
+    fn grow_rings(&mut self, index: usize, found: &Found<'_>, pool: &Pool) {
         let attached = self.interfaces[index].attached.as_ref();
         if attached.is_some_and(|it| found.link.mtu > it.ring_mtu)
-            && let Err(error) = self.replace_rings(index, found)
+            && let Err(error) = self.replace_rings(index, found, pool)
         {
             let name = &self.interfaces[index].name;
             tracing::warn!("{name} keeps the rings of its smaller MTU: {error}");
         }
     }
 
-    pub(super) fn replace_jammed_rings(&mut self, host: &Host) {
+    pub fn replace_jammed_rings(&mut self, host: &Host, pool: &Pool) {
         for index in 0..self.interfaces.len() {
             let Interface { name, attached, .. } = &self.interfaces[index];
             if let (Some(attached), name) = (attached, name.clone())
@@ -295,7 +327,7 @@ impl FastPath {
                     "a receive ring of {name} takes no more frames, as happens after a GSO frame \
                      of SCTP, or before Linux 6.2 of UDP; replacing it"
                 );
-                if let Err(error) = self.replace_rings(index, &found) {
+                if let Err(error) = self.replace_rings(index, &found, pool) {
                     tracing::warn!("cannot replace the rings of {name}: {error}");
                 }
             }
@@ -303,8 +335,8 @@ impl FastPath {
     }
 
     /// The port does not go back to the kernel meanwhile.
-    fn replace_rings(&mut self, index: usize, found: &Found<'_>) -> Result<(), Error> {
-        let (fanout, commands) = self.open_sockets(index, found)?;
+    fn replace_rings(&mut self, index: usize, found: &Found<'_>, pool: &Pool) -> Result<(), Error> {
+        let (fanout, commands) = self.open_sockets(index, found, pool)?;
         if let Some(attached) = &mut self.interfaces[index].attached {
             let mut old = std::mem::replace(&mut attached.fanout, fanout);
             (attached.ring_mtu, attached.jams) = (found.link.mtu, Jams::default());
@@ -314,28 +346,30 @@ impl FastPath {
             let _ = attached.fanout.take(intake);
             self.overruns += old.take_overruns();
             drop(old);
-            self.pool.tell(commands);
+            pool.tell(commands);
         }
         Ok(())
     }
 
-    /// The kernel's counts are of 32 bits, so they are not left until someone asks.
-    pub(super) fn collect_overruns(&mut self) {
+    /// What the rings have dropped. The kernel's counts are of 32 bits, so each tick asks too.
+    pub fn collect_overruns(&mut self) -> u64 {
         let attached = self.interfaces.iter_mut().flat_map(|it| &mut it.attached);
         self.overruns += attached.map(Attached::take_overruns).sum::<u64>();
+        self.overruns
     }
 
     fn open_sockets(
         &self,
         index: usize,
         found: &Found<'_>,
+        pool: &Pool,
     ) -> Result<(Fanout, Vec<Command>), Error> {
         let (ifindex, bypass) = (found.link.ifindex, self.qdisc_bypass);
         let config = FanoutConfig {
             ifindex,
             mtu: found.link.mtu as usize,
             headroom: HEADROOM,
-            workers: self.pool.len(),
+            workers: pool.len(),
         };
         let Interface {
             name,
@@ -380,75 +414,56 @@ impl FastPath {
         found.namespace.enter(open).cannot("open packet sockets")
     }
 
-    /// Tells the engine the link's state, if that has changed.
-    fn describe(&mut self, host: &Host, index: usize, found: &Found<'_>) {
-        let Found { vrf, link, .. } = *found;
-        let port = Some(Port {
-            vrf: self.vrf_entry(vrf).id,
-            mac: link.mac.unwrap_or_default(),
-            mtu: link.mtu,
-            up: link.carrier,
-            vlan_devices: host.vlan_devices(link.ifindex).collect(),
-            policy: self.policy_of(host, vrf, &link.name),
-            addresses: super::vrfs::addresses(host, vrf, Some(link.ifindex)),
-        });
-        if let Some(attached) = &mut self.interfaces[index].attached
-            && attached.port != port
-        {
-            if attached
-                .port
-                .as_ref()
-                .is_some_and(|old| old.mtu != link.mtu)
-            {
-                attached.xdp.link_changed();
-            }
-            attached.port.clone_from(&port);
-            attached.poll_at = Instant::now();
-            self.tables.append(Update::Port(PortId(index as u32), port));
-        }
-    }
-
-    fn follow_ipv6_settings(&mut self, index: usize, found: &Found<'_>) {
-        let (attached, now) = (self.interfaces[index].attached.as_mut(), Instant::now());
-        let Some(attached) = attached.filter(|it| it.poll_at <= now) else {
+    fn follow_settings(&mut self, index: usize, found: &Found<'_>, fib: &mut Compiler) {
+        let Some(attached) = &mut self.interfaces[index].attached else {
             return;
         };
+        let now = Instant::now();
+        if std::mem::replace(&mut attached.mtu, found.link.mtu) != found.link.mtu {
+            attached.xdp.link_changed();
+        } else if now < attached.poll_at {
+            return;
+        }
         attached.poll_at = now + POLL_PAUSE;
         // It fails only if the link has gone, of which the mirror is about to tell.
         if let Ok(new) = found.link.ipv6_settings(&mut found.namespace.connection())
-            && let old = std::mem::replace(&mut attached.ipv6, new)
-            && old != new
+            && std::mem::replace(&mut attached.ipv6, new) != new
         {
-            let has_grown = new.mtu.unwrap_or(u32::MAX) > old.mtu.unwrap_or(u32::MAX);
-            self.uplinks.has_widened |= has_grown && found.vrf.is_default();
-            let port = PortId(index as u32);
-            self.tables.set(Setting::PortMtu6(port, new.mtu));
-            self.tables
-                .set(Setting::Ipv6Disabled(port, new.is_disabled));
+            fib.set_port_ipv6(PortId(index as u32), new);
         }
+    }
+
+    /// These ports have got or lost circuits.
+    pub fn note_circuits(&mut self, ports: BTreeSet<PortId>) {
+        self.unstarted.extend(ports);
     }
 
     /// Takes over the packets of new ports and circuits, once the engine has its tables.
     /// The kernel stops before the rings start: a moment's loss is better than duplicates.
-    pub(super) fn start_ports(&mut self) {
-        for (index, interface) in self.interfaces.iter_mut().enumerate() {
+    pub fn start(&mut self, around: &mut Surroundings<'_>) {
+        let has_table_free = around.fib.has_table_free_sid();
+        if std::mem::replace(&mut self.has_table_free, has_table_free) != has_table_free {
+            (self.unstarted).extend((0..self.interfaces.len() as u32).map(PortId));
+        }
+        for port in std::mem::take(&mut self.unstarted) {
+            let interface = &mut self.interfaces[port.0 as usize];
             let Some(attached) = &mut interface.attached else {
                 continue;
             };
-            let Some(claim) = super::vrfs::claim_in(&mut self.vrfs, &attached.vrf) else {
+            let Some(claim) = self.claims.get(&attached.link.vrf) else {
                 continue;
             };
-            let (port, circuits) = (PortId(index as u32), &interface.circuits);
+            let circuits = &BTreeSet::from_iter(around.fib.circuits(port));
+            let described = around.fib.port(port);
             // Other frames would fill the rings for nothing.
             let intake = if !circuits.is_empty() {
                 Intake::Everything
-            } else if self.sids.table_free > 0 && attached.vrf.is_default() {
+            } else if has_table_free && attached.link.vrf.is_default() {
                 Intake::RoutableOrTagged
             } else {
                 Intake::Routable
             };
-            let priority_tagged =
-                (attached.port.as_ref()).is_some_and(|it| !it.vlan_devices.contains(&0));
+            let priority_tagged = described.is_some_and(|it| !it.vlan_devices.contains(&0));
             let is_current = attached.claimed.as_ref().is_some_and(|old| {
                 (&old.circuits, old.priority_tagged) == (circuits, priority_tagged)
             });
@@ -476,17 +491,18 @@ impl FastPath {
                 attached.claimed = None;
             }
             let is_wire = result.is_ok() && circuits.contains(&Vlans::NONE);
-            let own = attached.port.as_ref().filter(|_| is_wire).map(|it| it.mac);
+            let own = described.filter(|_| is_wire).map(|it| it.mac);
             if std::mem::replace(&mut attached.silenced, own) != own {
                 let is_silenced = claim.silence(port, interface.name.link(), own);
                 let mark = if is_silenced { CARRIED_MARK } else { 0 };
-                self.pool.tell_all(|| Command::Mark(port, mark));
+                around.pool.tell_all(|| Command::Mark(port, mark));
             }
-            interface.report(result.err().map(|error| error.to_string()));
+            interface.report(result.err().map(|error| error.to_string()), around.fib);
+            self.reconcile_xdp(port, around);
         }
     }
 
-    pub(super) fn detach(&mut self, index: usize) {
+    fn detach(&mut self, index: usize, around: &mut Surroundings<'_>) {
         let Some(mut attached) = self.interfaces[index].attached.take() else {
             return;
         };
@@ -494,28 +510,23 @@ impl FastPath {
         // If this fails, the sockets stop when they are closed.
         let _ = attached.fanout.take(Intake::Nothing);
         self.overruns += attached.take_overruns();
-        if let Some(claim) = super::vrfs::claim_in(&mut self.vrfs, &attached.vrf) {
+        if let Some(claim) = self.claims.get(&attached.link.vrf) {
             claim.release(port);
         }
         // The workers hold the sockets last, and close them in the background.
         drop(attached);
-        self.pool.tell_all(|| Command::Detach(port));
-        self.tables.append(Update::Port(port, None));
+        around.pool.tell_all(|| Command::Detach(port));
+        around.fib.set_port_link(around.host, port, None);
     }
 
-    pub(super) fn follow_neighbor(&mut self, host: &Host, key: NeighborKey) {
-        if let Some(port) = port_of(&self.interfaces, key.namespace, key.ifindex)
-            && let Some(namespace) = host.namespace(key.namespace)
-        {
-            let neighbor = namespace
-                .mirror()
-                .neighbors
-                .get(&(key.ifindex, key.address));
-            self.tables.append(Update::Neighbor(
-                port,
-                key.address,
-                neighbor.map(engine_neighbor),
-            ));
+    /// Gives all ports back to the kernel at once. Returns what is slow to close.
+    pub fn let_go(&mut self) -> Vec<Resource> {
+        let mut resources = Vec::<Resource>::new();
+        for attached in self.interfaces.iter_mut().flat_map(|it| it.attached.take()) {
+            attached.xdp.let_go();
+            resources.push(Box::new(attached));
         }
+        resources.extend(self.claims.let_go());
+        resources
     }
 }

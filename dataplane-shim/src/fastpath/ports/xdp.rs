@@ -11,10 +11,11 @@ use ipnet::IpNet;
 use packet_engine::{HEADROOM, KERNEL_PREFIXES, Mac, PortId};
 use packet_io::{Intake, Xdp, XdpConfig};
 
-use super::ports::Attached;
-use super::worker::{Command, Share, XdpInput};
-use super::{Driver, FastPath};
+use super::{Attached, Ports};
 use crate::Host;
+use crate::fastpath::pool::Pool;
+use crate::fastpath::worker::{Command, Share, XdpInput};
+use crate::fastpath::{Driver, Surroundings};
 
 /// The kernel frees a queue some time after its last socket was closed.
 const BUSY_PAUSE: Duration = Duration::from_millis(500);
@@ -70,7 +71,7 @@ impl XdpState {
 /// Why the port cannot have XDP as it is used now.
 fn unfit(host: &Host, attached: &Attached) -> Option<String> {
     let largest = Xdp::largest_mtu(HEADROOM);
-    if attached.port.as_ref()?.mtu as usize > largest {
+    if attached.mtu as usize > largest {
         return Some(format!("its MTU is above {largest}"));
     }
     if attached.hides_tags.is_some() {
@@ -82,14 +83,14 @@ fn unfit(host: &Host, attached: &Attached) -> Option<String> {
         Intake::Everything => "it has a line",
         Intake::RoutableOrTagged => "End.TF takes tagged frames",
         Intake::Routable => host
-            .vlan_devices(attached.ifindex)
+            .vlan_devices(attached.link.ifindex)
             .next()
             .map(|_| "it has VLANs")?,
     };
     Some(why.to_owned())
 }
 
-impl FastPath {
+impl Ports {
     /// The kernel reports `ethtool -K` as a change to the link, but not what has changed.
     pub(super) fn follow_tag_stripping(&mut self, index: usize) {
         if let (Some(attached), Driver::AfXdp) =
@@ -99,46 +100,42 @@ impl FastPath {
         }
     }
 
-    pub(super) fn reconcile_xdp(&mut self, host: &Host) {
-        if self.io.driver != Driver::AfXdp {
+    pub(super) fn reconcile_xdp(&mut self, port: PortId, around: &Surroundings<'_>) {
+        let (index, pool) = (port.0 as usize, around.pool);
+        let (Some(attached), Driver::AfXdp) = (&self.interfaces[index].attached, self.io.driver)
+        else {
             return;
+        };
+        let new = match (unfit(around.host, attached), &attached.xdp) {
+            (Some(why), XdpState::Unfit(old)) if why == *old => None,
+            (Some(why), _) => Some(XdpState::Unfit(why)),
+            (None, XdpState::On { .. }) => None,
+            (None, XdpState::Refused(_, retry)) if retry.is_none_or(|it| it > Instant::now()) => {
+                None
+            }
+            (None, _) => self.open_xdp(around.host, index, pool),
+        };
+        if let Some(new) = new {
+            self.set_xdp(index, new, pool);
         }
-        for index in 0..self.interfaces.len() {
-            let Some(attached) = &self.interfaces[index].attached else {
-                continue;
-            };
-            let unfit = unfit(host, attached);
-            let new = match (unfit, &attached.xdp) {
-                (Some(why), XdpState::Unfit(old)) if why == *old => None,
-                (Some(why), _) => Some(XdpState::Unfit(why)),
-                (None, XdpState::On { .. }) => None,
-                (None, XdpState::Refused(_, retry))
-                    if retry.is_none_or(|it| it > Instant::now()) =>
-                {
-                    None
-                }
-                (None, _) => self.open_xdp(host, index),
-            };
-            if let Some(new) = new {
-                self.set_xdp(index, new);
-            }
-            if let Err(error) = self.aim_xdp(index) {
-                let why = format!("srv6d cannot write a BPF map: {error}");
-                self.set_xdp(index, XdpState::Refused(why, None));
-            }
+        if let Some(described) = around.fib.port(port)
+            && let Err(error) = self.aim_xdp(index, described.mac)
+        {
+            let why = format!("srv6d cannot write a BPF map: {error}");
+            self.set_xdp(index, XdpState::Refused(why, None), pool);
         }
     }
 
-    fn open_xdp(&self, host: &Host, index: usize) -> Option<XdpState> {
+    fn open_xdp(&self, host: &Host, index: usize, pool: &Pool) -> Option<XdpState> {
         let interface = &self.interfaces[index];
         let attached = interface.attached.as_ref()?;
         let config = XdpConfig {
-            ifindex: attached.ifindex,
-            mtu: attached.port.as_ref()?.mtu as usize,
+            ifindex: attached.link.ifindex,
+            mtu: attached.mtu as usize,
             headroom: HEADROOM,
         };
         let (xdp, sockets) = match host
-            .namespace(attached.namespace)?
+            .namespace(attached.link.namespace)?
             .enter(|| Xdp::open(config))
         {
             Ok(opened) => opened,
@@ -149,9 +146,9 @@ impl FastPath {
             }
         };
         let (port, zero_copy) = (PortId(index as u32), xdp.is_zero_copy());
-        let mut shares = Vec::from_iter((0..self.pool.len()).map(|_| (Vec::new(), None)));
+        let mut shares = Vec::from_iter((0..pool.len()).map(|_| (Vec::new(), None)));
         for (queue, (receiver, sender)) in sockets.into_iter().enumerate() {
-            let (inputs, output) = &mut shares[queue % self.pool.len()];
+            let (inputs, output) = &mut shares[queue % pool.len()];
             inputs.push(XdpInput {
                 port,
                 receiver,
@@ -165,8 +162,7 @@ impl FastPath {
             }
         }
         let commands = shares.into_iter();
-        self.pool
-            .tell(commands.map(|share| Command::Xdp(port, Box::new(share))));
+        pool.tell(commands.map(|share| Command::Xdp(port, Box::new(share))));
         let told = None;
         Some(XdpState::On {
             xdp,
@@ -175,7 +171,7 @@ impl FastPath {
         })
     }
 
-    fn set_xdp(&mut self, index: usize, new: XdpState) {
+    fn set_xdp(&mut self, index: usize, new: XdpState, pool: &Pool) {
         let interface = &mut self.interfaces[index];
         let Some(attached) = &mut interface.attached else {
             return;
@@ -189,26 +185,21 @@ impl FastPath {
         self.overruns += attached.xdp.take_overruns();
         if let XdpState::On { xdp, .. } = std::mem::replace(&mut attached.xdp, new) {
             drop(xdp);
-            self.pool
-                .tell_all(|| Command::Xdp(PortId(index as u32), Box::default()));
+            pool.tell_all(|| Command::Xdp(PortId(index as u32), Box::default()));
         }
     }
 
     /// Tells the program which frames are the fast path's.
-    fn aim_xdp(&mut self, index: usize) -> std::io::Result<()> {
+    fn aim_xdp(&mut self, index: usize, own: Mac) -> std::io::Result<()> {
         if let Some(attached) = &mut self.interfaces[index].attached
-            && let (XdpState::On { xdp, told, .. }, Some(port)) =
-                (&mut attached.xdp, &attached.port)
-            && let Some(claim) = super::vrfs::claim_in(&mut self.vrfs, &attached.vrf)
+            && let XdpState::On { xdp, told, .. } = &mut attached.xdp
+            && let Some(claim) = self.claims.get(&attached.link.vrf)
             && told
                 .as_ref()
-                .is_none_or(|(mac, local)| *mac != port.mac || local != claim.local())
+                .is_none_or(|(mac, local)| *mac != own || local != claim.local())
         {
-            xdp.take(
-                port.mac,
-                claim.local().iter().chain(&KERNEL_PREFIXES).copied(),
-            )?;
-            *told = Some((port.mac, claim.local().clone()));
+            xdp.take(own, claim.local().iter().chain(&KERNEL_PREFIXES).copied())?;
+            *told = Some((own, claim.local().clone()));
         }
         Ok(())
     }

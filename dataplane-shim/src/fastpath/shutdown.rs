@@ -32,14 +32,8 @@ impl Drop for FastPath {
     fn drop(&mut self) {
         // The workers stop first: a moment's loss is better than duplicates.
         let mut resources = self.pool.stop();
-        for attached in self.interfaces.iter_mut().flat_map(|it| it.attached.take()) {
-            attached.xdp.let_go();
-            resources.push(Box::new(attached));
-        }
-        for present in self.vrfs.values_mut().flat_map(|it| it.present.take()) {
-            present.let_go();
-            resources.push(Box::new(present));
-        }
+        resources.extend(self.ports.let_go());
+        resources.extend(self.host_links.take_resources());
         resources.push(Box::new(self.pool.ballast.take()));
         close_all(resources);
     }

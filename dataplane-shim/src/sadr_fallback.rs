@@ -7,14 +7,14 @@
 use std::net::Ipv6Addr;
 use std::sync::Arc;
 
-use ipnet::Ipv6Net;
+use ipnet::{IpNet, Ipv6Net};
 use netlink_packet_route::route::RouteType;
 
-use crate::host::RouteKind;
+use crate::RouteKey;
+use crate::host::{HostState, RouteKind};
 use crate::installer::{Installer, Target};
 use crate::netlink::route::{Leg, RouteId};
 use crate::wanted::Wanted;
-use crate::{Host, RouteKey};
 
 /// Worse than any real route from the same half.
 const METRIC: u32 = u32::MAX - 86;
@@ -31,7 +31,7 @@ pub(crate) fn is_needed(wanted: &Wanted, key: &RouteKey) -> bool {
 }
 
 /// Someone else's plain route, if it is one that can be repeated.
-pub(crate) fn copy_of_foreign(host: &Host, key: &RouteKey) -> Option<Target> {
+pub(crate) fn copy_of_foreign(host: &HostState, key: &RouteKey) -> Option<Target> {
     let forwarding = match &host.route(&key.vrf, &key.to)?.kind {
         RouteKind::Forward(forwarding) => forwarding,
         RouteKind::Blackhole => return Some(Target::Reject(RouteType::BlackHole)),
@@ -49,13 +49,17 @@ pub(crate) fn copy_of_foreign(host: &Host, key: &RouteKey) -> Option<Target> {
     legs.collect::<Option<Arc<[Leg]>>>().map(Target::Legs)
 }
 
+/// The routes that repeat the plain one to `to`.
+pub(crate) fn routes(to: IpNet) -> [RouteId; 2] {
+    HALVES.map(|half| RouteId {
+        to,
+        from: Some(half),
+        metric: METRIC,
+    })
+}
+
 pub(crate) fn set(installer: &mut Installer, key: &RouteKey, target: Option<&Target>) {
-    for half in HALVES {
-        let id = RouteId {
-            to: key.to,
-            from: Some(half),
-            metric: METRIC,
-        };
+    for id in routes(key.to) {
         installer.set(id, target.cloned());
     }
 }

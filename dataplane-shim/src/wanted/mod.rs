@@ -1,16 +1,19 @@
 //! The wanted state, as a back end has been told it.
 
+mod routes;
+
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::Ipv6Addr;
 use std::num::NonZeroU16;
 
-use ipnet::{IpNet, Ipv6Net};
-use prefix_trie::joint::JointPrefixMap;
+use ipnet::Ipv6Net;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::routes::{RouteMap, RouteSet};
+use crate::host::HostState;
 use crate::{
-    Change, Circuit, Domain, Edge, Edit, Foreign, Group, GroupId, HmacKey, Host, KeyId, Line,
-    Route, RouteKey, Sid, Via, VrfName,
+    Change, Circuit, Domain, Edge, Edit, Foreign, Group, GroupId, HmacKey, KeyId, Line, Route,
+    RouteKey, Sid, Via,
 };
 
 #[derive(Debug, Default)]
@@ -22,73 +25,10 @@ pub(crate) struct Wanted {
     pub groups: FxHashMap<GroupId, Group>,
     /// The groups that have a gateway, and so depend on the kernel's links and routes.
     pub gateway_groups: BTreeSet<GroupId>,
-    pub routes: Routes,
+    pub routes: RouteMap<Route>,
+    by_group: FxHashMap<GroupId, RouteSet>,
     pub sids: BTreeMap<Ipv6Net, Sid>,
     pub lines: BTreeMap<Circuit, Line>,
-}
-
-/// Peers choose the prefixes, so this is no place for a hash that they could steer.
-#[derive(Debug, Default)]
-pub(crate) struct Routes {
-    /// These may number millions, and a trie stores no key.
-    plain: BTreeMap<VrfName, JointPrefixMap<IpNet, Route>>,
-    source_specific: BTreeMap<RouteKey, Route>,
-}
-
-impl Routes {
-    pub fn get(&self, key: &RouteKey) -> Option<&Route> {
-        match key.from {
-            None => self.plain.get(&key.vrf)?.get(&key.to),
-            Some(_) => self.source_specific.get(key),
-        }
-    }
-
-    /// The plain routes that hold `address`, shortest first.
-    pub fn covering(
-        &self,
-        vrf: &VrfName,
-        address: IpAddr,
-    ) -> impl Iterator<Item = (IpNet, &Route)> {
-        let table = self.plain.get(vrf).into_iter();
-        table.flat_map(move |table| table.cover(&address.into()))
-    }
-
-    pub fn within(&self, vrf: &VrfName, outer: IpNet) -> impl Iterator<Item = (RouteKey, &Route)> {
-        let table = self.plain.get(vrf).into_iter();
-        let plain = table.flat_map(move |table| table.children(&outer));
-        let plain = plain.map(|(to, route)| (RouteKey::new(vrf.clone(), to), route));
-        let specific = self.source_specific.iter();
-        let specific = specific.filter(move |(key, _)| key.vrf == *vrf && outer.contains(&key.to));
-        plain.chain(specific.map(|(key, route)| (key.clone(), route)))
-    }
-
-    fn insert(&mut self, key: RouteKey, route: Route) -> Option<Route> {
-        match key.from {
-            None => self.plain.entry(key.vrf).or_default().insert(key.to, route),
-            Some(_) => self.source_specific.insert(key, route),
-        }
-    }
-
-    fn remove(&mut self, key: &RouteKey) -> Option<Route> {
-        if key.from.is_some() {
-            return self.source_specific.remove(key);
-        }
-        let table = self.plain.get_mut(&key.vrf)?;
-        let old = table.remove(&key.to);
-        if table.is_empty() {
-            self.plain.remove(&key.vrf);
-        }
-        old
-    }
-
-    fn iter(&self) -> impl Iterator<Item = (RouteKey, &Route)> {
-        let plain = self.plain.iter().flat_map(|(vrf, table)| {
-            table
-                .iter()
-                .map(|(to, route)| (RouteKey::new(vrf.clone(), to), route))
-        });
-        plain.chain((self.source_specific.iter()).map(|(key, route)| (key.clone(), route)))
-    }
 }
 
 /// The object that a change was about.
@@ -101,8 +41,7 @@ pub(crate) enum Touched {
     /// With the route that it replaced or removed.
     Route(RouteKey, Option<Route>),
     Sid(Ipv6Net),
-    /// Lines are few, so a back end looks at them all.
-    Lines,
+    Line(Circuit),
 }
 
 pub(crate) const NO_SOURCE: &str =
@@ -129,7 +68,7 @@ impl Wanted {
     }
 
     /// All SIDs that end the domain's own tunnels, others' too.
-    pub fn tunnel_ends(&self, host: &Host) -> BTreeSet<Ipv6Net> {
+    pub fn tunnel_ends(&self, host: &HostState) -> BTreeSet<Ipv6Net> {
         let others = self.edge.others_end_tunnels.then(|| host.foreign_sids());
         let others = others.into_iter().flatten().filter(|sid| {
             let found = || host.foreign(&Foreign::key_of(*sid));
@@ -180,11 +119,13 @@ impl Wanted {
                 Touched::Group(id)
             }
             Change::SetRoute(key, route) => {
-                let old = self.routes.insert(key.clone(), route);
+                let old = self.routes.insert(&key, route);
+                self.reindex(&key, old, Some(route));
                 Touched::Route(key, old)
             }
             Change::RemoveRoute(key) => {
                 let old = self.routes.remove(&key);
+                self.reindex(&key, old, None);
                 Touched::Route(key, old)
             }
             Change::SetSid(prefix, sid) => {
@@ -196,20 +137,40 @@ impl Wanted {
                 Touched::Sid(prefix)
             }
             Change::SetLine(circuit, line) => {
-                self.lines.insert(circuit, line);
-                Touched::Lines
+                self.lines.insert(circuit.clone(), line);
+                Touched::Line(circuit)
             }
             Change::RemoveLine(circuit) => {
                 self.lines.remove(&circuit);
-                Touched::Lines
+                Touched::Line(circuit)
             }
         }
     }
 
-    /// A walk over all routes, for the rare moments when a VRF or a whole group comes or goes.
-    pub fn routes_where(&self, pick: impl Fn(&RouteKey, &Route) -> bool) -> Vec<RouteKey> {
-        let picked = self.routes.iter().filter(|(key, route)| pick(key, route));
-        picked.map(|(key, _)| key).collect()
+    pub fn routes_of(&self, group: GroupId) -> impl Iterator<Item = RouteKey> {
+        self.by_group
+            .get(&group)
+            .into_iter()
+            .flat_map(RouteSet::keys)
+    }
+
+    fn reindex(&mut self, key: &RouteKey, old: Option<Route>, new: Option<Route>) {
+        let [old, new] = [old, new].map(|route| route.map(|it| it.group));
+        if old == new {
+            return;
+        }
+        if let Some(old) = old
+            && self
+                .by_group
+                .get_mut(&old)
+                .is_some_and(|set| set.remove(key))
+        {
+            self.by_group.remove(&old);
+        }
+        if let Some(new) = new {
+            let entry = self.by_group.entry(new).and_modify(|set| set.insert(key));
+            entry.or_insert_with(|| RouteSet::new(key));
+        }
     }
 
     /// The routes to the destination of the plain route `key`, from any source.
@@ -217,10 +178,7 @@ impl Wanted {
         &'a self,
         key: &'a RouteKey,
     ) -> impl Iterator<Item = (&'a RouteKey, &'a Route)> {
-        let plain = self.routes.get(key).map(|route| (key, route));
-        let from_here = self.routes.source_specific.range(key..);
-        let others = from_here.take_while(|(it, _)| (&it.vrf, it.to) == (&key.vrf, key.to));
-        plain.into_iter().chain(others)
+        self.routes.all_to(key)
     }
 
     pub fn key(&self, id: KeyId) -> Result<&HmacKey, String> {

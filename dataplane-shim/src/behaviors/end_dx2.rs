@@ -1,0 +1,74 @@
+//! End.DX2 and End.DX2V (RFC 8986, sections 4.9 and 4.10).
+
+use std::collections::BTreeMap;
+
+use ipnet::Ipv6Net;
+
+use super::{Definition, Seg6Local};
+use crate::fib::{Scope, SidAction};
+use crate::kernel::{Actions, Prober, SidBuilder};
+use crate::netlink::seg6::{Action, Argument};
+use crate::{Circuit, Host, Tpid, Vlans, VrfName};
+
+pub(super) struct EndDx2<'a>(pub &'a Circuit);
+
+impl Definition for EndDx2<'_> {
+    fn compile(&self, scope: &mut Scope<'_>, _: Ipv6Net) -> Result<SidAction, String> {
+        let port = scope.port(&self.0.interface)?;
+        Ok(SidAction::Dx2(vec![(Vlans::NONE, port, self.0.clone())]))
+    }
+
+    fn in_linux(&self) -> Option<&dyn Seg6Local> {
+        Some(self)
+    }
+}
+
+impl Seg6Local for EndDx2<'_> {
+    /// srv6d makes no VLAN device: the kernel would then answer the customer's frames.
+    fn check(&self, kernel: Prober<'_>) -> Result<(), String> {
+        match device(kernel.host, self.0) {
+            Err(why) if !self.0.vlans.is_empty() => kernel.refuse(why),
+            _ => Ok(()),
+        }
+    }
+
+    fn actions(&self, kernel: &mut SidBuilder<'_>) -> Result<Actions, String> {
+        let device = Argument::Interface(device(kernel.host, self.0)?);
+        Ok(Actions::one(Action::Dx2, device))
+    }
+}
+
+/// The ifindex of the device that sends frames with the circuit's tags: a port, or a VLAN device, or
+/// one on top of another.
+fn device(host: &Host, circuit: &Circuit) -> Result<u32, String> {
+    if circuit.vlans.is_vlan_based() {
+        return Err("Linux's End.DX2 cannot rewrite the tag of a VLAN-based line".to_owned());
+    }
+    let (_, mut link) = host.link(&circuit.interface, &VrfName::default())?;
+    let tags = circuit.vlans.as_slice().iter();
+    for (&id, tpid) in tags.zip([circuit.tpid, Tpid::Dot1Q]) {
+        let mut devices = host.vlan_links(link.ifindex, id);
+        link = devices.find(|it| it.vlan_tpid == Some(tpid)).ok_or_else(|| {
+            let protocol = match tpid {
+                Tpid::Dot1Q => "802.1Q",
+                Tpid::Dot1Ad => "802.1ad",
+            };
+            format!(
+                "Linux's End.DX2 cannot add a tag by itself, and there is no VLAN device for it \
+                 (ip link add link {} up type vlan protocol {protocol} id {id})",
+                link.name
+            )
+        })?;
+    }
+    Ok(link.ifindex)
+}
+
+pub(super) struct EndDx2v<'a>(pub &'a BTreeMap<Vlans, Circuit>);
+
+impl Definition for EndDx2v<'_> {
+    fn compile(&self, scope: &mut Scope<'_>, _: Ipv6Net) -> Result<SidAction, String> {
+        let all = self.0.iter();
+        let all = all.map(|(tags, to)| Ok((*tags, scope.port(&to.interface)?, to.clone())));
+        all.collect::<Result<_, _>>().map(SidAction::Dx2)
+    }
+}

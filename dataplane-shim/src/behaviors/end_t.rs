@@ -1,0 +1,28 @@
+//! End.T (RFC 8986, section 4.3), and uT.
+
+use ipnet::Ipv6Net;
+
+use super::{Definition, Seg6Local};
+use crate::VrfName;
+use crate::fib::{Scope, SidAction};
+use crate::kernel::{Actions, SidBuilder};
+use crate::netlink::seg6::{Action, Argument};
+
+pub(super) struct EndT<'a>(pub &'a VrfName);
+
+impl Definition for EndT<'_> {
+    fn compile(&self, scope: &mut Scope<'_>, _: Ipv6Net) -> Result<SidAction, String> {
+        scope.vrf(self.0).map(SidAction::T)
+    }
+
+    fn in_linux(&self) -> Option<&dyn Seg6Local> {
+        Some(self)
+    }
+}
+
+impl Seg6Local for EndT<'_> {
+    fn actions(&self, kernel: &mut SidBuilder<'_>) -> Result<Actions, String> {
+        let table = kernel.host.place(self.0)?.table;
+        Ok(Actions::one(Action::T, Argument::Table(table)))
+    }
+}
