@@ -48,9 +48,10 @@ async fn serve(file: File) -> anyhow::Result<()> {
     let state = StateDir::lock(&startup.state_dir)?;
     state_files::mend(&startup.state_dir);
     let saved = state.load()?;
-    let vtysh = crate::servers::vtysh::Server::bind(startup)?;
-    let typed = vtysh.as_ref().map_or(Ok(Vec::new()), |it| it.objects())?;
-    let (intent, config) = Intent::open(path.clone(), file, typed)?;
+    let mut vtysh = crate::servers::vtysh::Server::bind(startup)?;
+    let typed = vtysh.as_mut().map_or(Vec::new(), |it| it.take_objects());
+    let (mut intent, config) = Intent::open(path.clone(), file, typed)?;
+    intent.fold_journal();
     let api = api::server::Server::bind(&startup.api)?;
     let http = metrics::Server::bind(startup.metrics.as_ref())?;
     let (bgp, bgp_events, bgp_task) = bgp::spawn(config.bgp.as_ref())?;
@@ -76,7 +77,7 @@ async fn serve(file: File) -> anyhow::Result<()> {
     tokio::spawn(descriptors::watch());
     let mut servers = JoinSet::new();
     servers.spawn(api.serve(handle.clone()));
-    let vtysh = vtysh.map(|it| tokio::spawn(it.serve(handle.clone())));
+    let vtysh = vtysh.map(|it| (it.closing(), tokio::spawn(it.serve(handle.clone()))));
     if let Some(http) = http {
         tokio::spawn(http.serve(handle.clone()));
     }
@@ -105,9 +106,11 @@ async fn serve(file: File) -> anyhow::Result<()> {
     if let Ok(signal) = outcome {
         tracing::info!("stopping on {signal}");
     }
-    if let Some(vtysh) = vtysh {
+    let mut closing = None;
+    if let Some((close, vtysh)) = vtysh {
         vtysh.abort();
         let _ = vtysh.await;
+        closing = Some(close);
     }
     drop(jobs);
     // Forwarding goes on until the neighbours have been told.
@@ -117,7 +120,12 @@ async fn serve(file: File) -> anyhow::Result<()> {
     // The socket goes before the lock on state-dir does, so a successor never finds it in use.
     servers.shutdown().await;
     // Nor may a batch still be on its way to the disk.
-    let _intent = handle.intent.lock().await;
+    let _typed = match closing {
+        Some(close) => Some(close.await),
+        None => None,
+    };
+    let mut intent = handle.intent.lock().await;
+    intent.fold_journal();
     outcome.map(drop)
 }
 

@@ -4,7 +4,7 @@ use anyhow::Context;
 use tokio::task::block_in_place;
 
 use super::Handle;
-use crate::core::intent::{Edit, Intent, Object, Outcome, Refusal};
+use crate::core::intent::{Edit, Intent, Outcome, Refusal};
 use crate::support::timing::Source;
 
 impl Handle {
@@ -15,7 +15,7 @@ impl Handle {
         let source = match edit {
             Edit::Reload | Edit::Preview(..) => Source::Config,
             Edit::Batch(_) => Source::Api,
-            Edit::Vtysh(_) => Source::Vtysh,
+            Edit::Vtysh { .. } => Source::Vtysh,
         };
         // A task of its own, so that what is stored is applied even if the caller has gone.
         let task = tokio::spawn(async move {
@@ -59,10 +59,5 @@ impl Handle {
         let ok = outcome.is_ok();
         self.on_core(move |core| core.note_reload(ok)).await?;
         outcome
-    }
-
-    /// Replaces all of vtysh's objects, whole or not at all.
-    pub async fn set_vtysh(&self, objects: Vec<Object>) -> anyhow::Result<()> {
-        self.edit(Edit::Vtysh(objects)).await.map(drop)
     }
 }

@@ -377,6 +377,24 @@ def test_policies_outlive_a_killed_srv6d_and_its_stale_socket_is_replaced(pe1):
     assert pe1.steered() == (NORTH, SERVICE)
 
 
+def test_beside_many_lists_a_change_survives_kill_9_and_a_stop_leaves_all_in_the_store(pe1):
+    store, journal = pe1.node.path(STORE), pe1.node.path(f"{STATE_DIR}/vtysh.journal")
+    lists = "".join(f"  segment-list {n:064}\n  exit\n" for n in range(500))
+    assert pe1.load(traffic_eng(lists)).returncode == 0
+    pe1.configure(BY_NORTH)
+    assert "gold" not in store.read_text()
+    pe1.srv6d.kill()
+    pe1.srv6d.start()
+    pe1.wait_for_srv6d()
+    assert pe1.steered() == (NORTH, SERVICE)
+    pe1.configure("segment-list last")
+    assert journal.exists()
+    pe1.srv6d.stop()
+    assert not journal.exists()
+    assert "last" in json.loads(store.read_text())["segment_lists"]
+    pe1.srv6d.start()
+
+
 def test_a_damaged_store_stops_the_start_and_a_clash_with_the_file_does_not(pe1):
     pe1.configure(BY_NORTH)
     pe1.srv6d.stop()

@@ -233,6 +233,25 @@ def test_what_was_acknowledged_survives_kill_9_and_no_batch_is_half_there(lab, a
     lab["ce1"].wait_for_ping(CE2)
 
 
+def test_beside_many_objects_a_batch_survives_kill_9_and_a_stop_leaves_all_in_api_json(api, pe1):
+    stored, journal = (pe1.path(f"{STATE_DIR}/api.{it}") for it in ("json", "journal"))
+    api.call("Apply", put=[route(f"2001:db8:{n:x}::/48") for n in range(500)])
+    whole = stored.read_bytes()
+    api.call("Apply", put=[POLICY], delete=[route("2001:db8:7::/48")])
+    assert stored.read_bytes() == whole
+    pe1.srv6d.kill()
+    journal.write_bytes(journal.read_bytes()[:-20])
+    pe1.srv6d.start()
+    with Api(pe1) as again:
+        assert {"gold", "2001:db8:7::/48 in VRF red"} & set(names(again)) == {"gold"}
+        again.call("Apply", put=[STEERED])
+    assert journal.exists()
+    pe1.srv6d.stop()
+    assert not journal.exists()
+    assert len(json.loads(stored.read_text())["objects"]) == 501
+    pe1.srv6d.start()
+
+
 def test_a_full_disk_refuses_the_batch_and_loses_nothing(pe1):
     pe1.srv6d.stop()
     pe1.run("mkdir /run/small")

@@ -1,5 +1,6 @@
 //! `srv6d check`, `reload` and `delete`: the commands that tell what a change does.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use anyhow::{Context, anyhow};
@@ -90,10 +91,10 @@ pub fn reload(options: &Reload) -> anyhow::Result<()> {
 pub fn delete(options: &Delete) -> anyhow::Result<()> {
     let client = options.socket.connect()?;
     let (all, kind) = (client.objects()?, &options.kind);
+    let own = (all.iter()).filter(|it| it.origin() == pb::Origin::Api && it.kind == *kind);
+    let own = BTreeMap::from_iter(own.map(|it| (&it.name, it)));
     let find = |name: &String| {
-        let mut own = all.iter().filter(|it| it.origin() == pb::Origin::Api);
-        let found = own.find(|it| it.kind == *kind && it.name == *name);
-        (found.and_then(|it| it.object.clone()))
+        (own.get(name).and_then(|it| it.object.clone()))
             .with_context(|| anyhow!("the API has no {kind} {name}; see `srv6d show objects`"))
     };
     let request = pb::ApplyRequest {

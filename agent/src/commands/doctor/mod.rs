@@ -151,7 +151,7 @@ fn load(path: &Path) -> anyhow::Result<(Config, String, Vec<String>)> {
     let text = std::fs::read_to_string(path).unwrap_or_default();
     let damage = super::state_files::damage_in(&file.config.startup.state_dir)?;
     let typed = vtysh::Server::bind(&file.config.startup)?;
-    let typed = typed.map_or(Ok(Vec::new()), |it| it.objects())?;
+    let typed = typed.map_or(Vec::new(), |mut it| it.take_objects());
     let (_, config) = Intent::open(path.to_owned(), file, typed)?;
     Ok((config, text, damage))
 }

@@ -4,11 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use super::object::Fields;
-use super::{Kind, Object};
-use crate::model::config::overlay::File;
+use super::{Key, Kind, Object};
+use crate::model::config::{Field, Fields, File};
 
 /// The keys, by preference, that name a table which is not one of the API's kinds.
 const NAMING_KEYS: [&str; 5] = ["preference", "name", "id", "address", "prefix"];
@@ -45,14 +43,18 @@ impl fmt::Display for Difference {
 
 /// Each table by its name, without the tables in it.
 #[derive(Default)]
-pub struct Outline(BTreeMap<String, Fields>);
+pub struct Outline {
+    tables: BTreeMap<String, Fields>,
+    /// How many tables have had each name. In the file, a route has one for each of its paths.
+    counts: BTreeMap<String, usize>,
+}
 
 impl Outline {
     pub fn of_objects<'a>(objects: impl Iterator<Item = &'a Object>) -> Self {
         let mut outline = Self::default();
         for object in objects {
             outline
-                .0
+                .tables
                 .insert(object.key.to_string(), object.fields.clone());
         }
         outline
@@ -60,12 +62,11 @@ impl Outline {
 
     pub fn of_file(file: &File) -> Self {
         let mut outline = Self::default();
-        let top: Fields = toml::from_str(&file.text).unwrap_or_default();
         let mut settings = Fields::new();
-        for (section, value) in top {
+        for (section, value) in file.fields() {
             match value {
-                Value::Object(table) => outline.add(section, &table),
-                Value::Array(items) if items.iter().all(Value::is_object) => {
+                Field::Table(table) => outline.add(section, &table),
+                Field::List(items) if items.iter().all(|it| it.as_table().is_some()) => {
                     outline.add_each(&section, &items);
                 }
                 other => drop(settings.insert(section, other)),
@@ -75,12 +76,12 @@ impl Outline {
         outline
     }
 
-    fn add_each(&mut self, section: &str, items: &[Value]) {
-        for table in items.iter().filter_map(Value::as_object) {
+    fn add_each(&mut self, section: &str, items: &[Field]) {
+        for table in items.iter().filter_map(Field::as_table) {
             let name = match Kind::of_section(section) {
-                Some(kind) => kind.name(table).ok(),
+                Some(kind) => Key::of(kind, table).ok().map(|it| it.name.to_string()),
                 None => NAMING_KEYS.iter().find_map(|key| match table.get(*key)? {
-                    Value::String(text) => Some(text.clone()),
+                    Field::Text(text) => Some(text.clone()),
                     other => Some(other.to_string()),
                 }),
             };
@@ -90,31 +91,29 @@ impl Outline {
     }
 
     fn add(&mut self, name: String, table: &Fields) {
-        // In the file, a route has a table for each of its paths.
-        let mut label = name.clone();
-        for number in 2.. {
-            if !self.0.contains_key(&label) {
-                break;
-            }
-            label = format!("{name} ({number})");
-        }
+        let count = self.counts.entry(name.clone()).or_default();
+        *count += 1;
+        let label = match *count {
+            1 => name,
+            number => format!("{name} ({number})"),
+        };
         let mut own = Fields::new();
         for (key, value) in table {
             match value {
-                Value::Array(items) if NESTED.contains(&key.as_str()) => {
+                Field::List(items) if NESTED.contains(&key.as_str()) => {
                     self.add_each(&format!("{label} {key}"), items);
                 }
-                Value::Object(inner) if key != "ports" => self.add(format!("{label} {key}"), inner),
+                Field::Table(inner) if key != "ports" => self.add(format!("{label} {key}"), inner),
                 _ => drop(own.insert(key.clone(), value.clone())),
             }
         }
-        self.0.insert(label, own);
+        self.tables.insert(label, own);
     }
 
     pub fn compare(&self, new: &Self) -> Vec<Difference> {
-        let names = BTreeSet::from_iter(self.0.keys().chain(new.0.keys()));
+        let names = BTreeSet::from_iter(self.tables.keys().chain(new.tables.keys()));
         let differences = names.into_iter().filter_map(|name| {
-            let (action, details) = match (self.0.get(name), new.0.get(name)) {
+            let (action, details) = match (self.tables.get(name), new.tables.get(name)) {
                 (old, new) if old == new => return None,
                 (Some(old), Some(new)) => (Action::Change, changed_keys(old, new)),
                 (_, Some(new)) => {
@@ -174,18 +173,18 @@ fn changed_keys(old: &Fields, new: &Fields) -> Vec<String> {
     changed.map(line).collect()
 }
 
-fn shown(key: &str, value: Option<&Value>) -> String {
+fn shown(key: &str, value: Option<&Field>) -> String {
     match value {
         None => "(unset)".to_owned(),
         Some(value) if holds_secret(key, value) => "(secret)".to_owned(),
-        Some(value) => toml::Value::try_from(value).map_or(value.to_string(), |it| it.to_string()),
+        Some(value) => value.to_string(),
     }
 }
 
-fn holds_secret(key: &str, value: &Value) -> bool {
+fn holds_secret(key: &str, value: &Field) -> bool {
     let inside = match value {
-        Value::Array(items) => items.iter().any(|item| holds_secret(key, item)),
-        Value::Object(fields) => fields.iter().any(|(key, field)| holds_secret(key, field)),
+        Field::List(items) => items.iter().any(|item| holds_secret(key, item)),
+        Field::Table(fields) => fields.iter().any(|(key, field)| holds_secret(key, field)),
         _ => false,
     };
     inside || key.contains("secret") || key.contains("password")

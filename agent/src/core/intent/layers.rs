@@ -1,32 +1,39 @@
 //! The objects of the API and of vtysh, and the configuration that they make with a file.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::sync::Arc;
 
-use super::{Key, Object};
-use crate::model::config::Config;
-use crate::model::config::overlay::{File, MAX_LISTED, Overlay, owner};
+use super::aside::SetAside;
+use super::{File, Key, Object};
+use crate::model::config::{
+    Config, Fault, Kind, MAX_LISTED, Mistake, ObjectId, Rank, Reading, SharedMap, Statement,
+    Suggestions, Validator,
+};
 use crate::model::report::Origin;
 
 pub type Id = (Origin, Key);
 
-#[derive(Clone, Default)]
+/// Objects to put, and with `None` to delete.
+pub type Changes = BTreeMap<Id, Option<Object>>;
+
+/// A clone is cheap.
+#[derive(Clone)]
 pub struct Layers {
-    pub objects: BTreeMap<Id, Arc<Object>>,
-    /// The objects that are kept but have no effect, each with the reason: the file was changed
-    /// under them while the daemon was stopped.
-    pub aside: BTreeMap<Id, String>,
+    pub file: Arc<File>,
+    pub objects: SharedMap<Id, Object>,
+    pub aside: SetAside,
+    /// It has the file's objects, and all of `objects` that are not aside.
+    validator: Validator,
 }
 
 /// Each mistake, with the object at fault.
-pub struct Faults(Vec<(Option<Id>, String)>);
+#[derive(Debug, PartialEq, Eq)]
+pub struct Faults(Vec<Fault>);
 
-impl std::fmt::Display for Faults {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let mut lines = Vec::from_iter(self.0.iter().take(MAX_LISTED).map(|(id, why)| match id {
-            Some(id) => format!("{}: {why}", label(id)),
-            None => why.clone(),
-        }));
+impl fmt::Display for Faults {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut lines = Vec::from_iter(self.0.iter().take(MAX_LISTED).map(Fault::to_string));
         lines.dedup();
         if self.0.len() > MAX_LISTED {
             lines.push(format!("and {} more", self.0.len() - MAX_LISTED));
@@ -35,116 +42,116 @@ impl std::fmt::Display for Faults {
     }
 }
 
-pub fn label((origin, key): &Id) -> String {
-    format!("{} {key}", owner(*origin))
+/// It is also how messages name the object.
+pub fn object_id((origin, key): &Id) -> ObjectId {
+    ObjectId {
+        kind: key.kind,
+        rank: Rank::Named(*origin, key.name.clone()),
+    }
 }
 
 impl Layers {
-    pub fn insert(&mut self, origin: Origin, object: Object) {
-        let id = (origin, object.key.clone());
-        self.aside.remove(&id);
-        self.objects.insert(id, Arc::new(object));
-    }
-
-    pub fn remove(&mut self, id: &Id) -> bool {
-        self.aside.remove(id);
-        self.objects.remove(id).is_some()
-    }
-
-    pub fn of(&self, origin: Origin) -> impl Iterator<Item = &Arc<Object>> {
-        let own = self.objects.iter().filter(move |(id, _)| id.0 == origin);
-        own.map(|(_, object)| object)
-    }
-
-    /// Every object must be valid, but for those aside. Any of these that now is takes effect.
-    pub fn compose(&mut self, file: &File) -> Result<Config, Faults> {
-        let config = self.read(file)?;
-        if self.aside.is_empty() {
-            return Ok(config);
-        }
-        let mut retried = self.clone();
-        let fuller = retried.salvage(file);
-        if retried.aside.keys().all(|id| self.aside.contains_key(id)) {
-            *self = retried;
-            return Ok(fuller);
-        }
-        Ok(config)
-    }
-
-    /// Sets aside each object that is not valid.
-    pub fn salvage(&mut self, file: &File) -> Config {
-        self.aside.clear();
-        loop {
-            let Faults(faults) = match self.read(file) {
-                Ok(config) => return config,
-                Err(faults) => faults,
-            };
-            // Each round sets at least one more aside, and the file is valid by itself.
-            let (named, in_file): (Vec<_>, Vec<_>) =
-                faults.into_iter().partition(|it| it.0.is_some());
-            let blamed = match in_file.into_iter().next() {
-                Some((_, why)) if named.is_empty() => vec![(self.first_to_spoil(file), why)],
-                _ => named,
-            };
-            for (id, why) in blamed {
-                let Some(id) = id else {
-                    return file.config.clone();
-                };
-                self.aside.entry(id).or_insert(why);
-            }
-        }
-    }
-
-    /// The object with which a line of the file becomes a mistake, found by bisection.
-    fn first_to_spoil(&self, file: &File) -> Option<Id> {
-        let active = self
-            .objects
-            .iter()
-            .filter(|(id, _)| !self.aside.contains_key(id));
-        let active = Vec::from_iter(active);
-        let is_harmless = |last: &usize| {
-            let objects = active[..=*last]
-                .iter()
-                .map(|&(id, it)| (id.clone(), it.clone()));
-            let part = Self {
-                objects: objects.collect(),
-                ..Self::default()
-            };
-            (part.read(file).err()).is_none_or(|faults| faults.0.iter().all(|it| it.0.is_some()))
+    /// Sets aside each object that is not valid beside the file and the objects before it.
+    pub fn salvage(file: Arc<File>, objects: impl IntoIterator<Item = (Origin, Object)>) -> Self {
+        let objects = (objects.into_iter()).map(|(origin, it)| ((origin, it.key.clone()), it));
+        let mut layers = Self {
+            validator: file.validator.clone(),
+            file,
+            objects: objects.collect(),
+            aside: SetAside::default(),
         };
-        let first = Vec::from_iter(0..active.len()).partition_point(is_harmless);
-        active.get(first).or(active.last()).map(|it| it.0.clone())
+        layers.admit(Vec::from_iter(layers.objects.keys().cloned()));
+        layers
     }
 
-    fn read(&self, file: &File) -> Result<Config, Faults> {
-        let (mut overlays, mut ids, mut faults) = (Vec::new(), Vec::new(), Vec::new());
+    pub fn config(&self) -> &Config {
+        self.validator.config()
+    }
+
+    pub fn of(&self, origin: Origin) -> impl Iterator<Item = &Object> {
+        let (kind, name) = (Kind::ALL[0], "".into());
+        let onwards = self.objects.range((origin, Key { kind, name })..);
+        onwards.map_while(move |(id, object)| (id.0 == origin).then_some(object))
+    }
+
+    /// What is put must be valid, and leave the others so. Any object aside that it makes valid
+    /// takes effect.
+    pub fn with_changes(&self, changes: Changes) -> Result<Self, Faults> {
+        let (mut new, mut revision) = (self.clone(), self.validator.revise());
+        let suggestions = Suggestions::default();
+        for (id, object) in changes {
+            let was_aside = new.aside.remove(&id);
+            if !was_aside && self.objects.get(&id) == object.as_ref() {
+                continue;
+            }
+            revision.remove(&object_id(&id));
+            match object {
+                Some(object) => {
+                    revision.add(object_id(&id), self.read(&id, &object, &suggestions));
+                    new.objects.insert(id, object);
+                }
+                None => drop(new.objects.remove(&id)),
+            }
+        }
+        let touched;
+        (new.validator, touched) = revision.finish().map_err(Faults)?;
+        let waiting = touched.iter().flat_map(|it| new.aside.waiting_for(it));
+        new.admit(waiting.cloned().collect());
+        Ok(new)
+    }
+
+    /// Any object may depend on the file's settings, so this alone reads them all again.
+    pub fn with_file(&self, file: Arc<File>) -> Result<Self, Faults> {
+        let mut new = Self {
+            validator: file.validator.clone(),
+            file,
+            ..self.clone()
+        };
+        let (mut revision, suggestions) = (new.validator.revise(), Suggestions::default());
         for (id, object) in &self.objects {
-            if self.aside.contains_key(id) {
-                continue;
-            }
-            // The reader would take the two for paths of one route.
-            if (object.route.as_ref()).is_some_and(|key| file.config.routes.contains_key(key)) {
-                faults.push((Some(id.clone()), "the file has this route too".to_owned()));
-                continue;
-            }
-            for text in &object.tables {
-                ids.push(id);
-                overlays.push(Overlay {
-                    origin: id.0,
-                    section: id.1.kind.section(),
-                    name: &id.1.name,
-                    text,
-                });
+            if self.aside.reason(id).is_none() {
+                revision.add(object_id(id), new.read(id, object, &suggestions));
             }
         }
-        match file.overlaid(&overlays) {
-            Ok(config) if faults.is_empty() => return Ok(config),
-            Ok(_) => {}
-            Err(mistakes) => {
-                let blame = |(index, why): (Option<usize>, _)| (index.map(|i| ids[i].clone()), why);
-                faults.extend(mistakes.into_iter().map(blame));
+        (new.validator, _) = revision.finish().map_err(Faults)?;
+        new.admit(self.aside.iter().map(|(id, _)| id.clone()).collect());
+        new.validator.share_with(&self.validator);
+        Ok(new)
+    }
+
+    /// Gives effect to each of these objects that is valid, and sets the others aside.
+    fn admit(&mut self, ids: Vec<Id>) {
+        let ordered = |id: Id| (object_id(&id), id);
+        let mut queue = BTreeSet::from_iter(ids.into_iter().map(ordered));
+        let suggestions = Suggestions::default();
+        while let Some((object_id, id)) = queue.pop_first() {
+            let Some(object) = self.objects.get(&id) else {
+                continue;
+            };
+            let reading = self.read(&id, object, &suggestions);
+            self.aside.remove(&id);
+            match self.validator.admit(&object_id, reading, &suggestions) {
+                // Nothing but a policy mends another object by coming.
+                Ok(resources) if object_id.kind == Kind::Policy => {
+                    let waiting = resources.iter().flat_map(|it| self.aside.waiting_for(it));
+                    queue.extend(waiting.cloned().map(ordered));
+                }
+                Ok(_) => {}
+                Err(fault) if fault.object == object_id => {
+                    (self.aside).insert(id, fault.mistake.message, fault.resource);
+                }
+                Err(fault) => self.aside.insert(id, fault.to_string(), fault.resource),
             }
         }
-        Err(Faults(faults))
+    }
+
+    fn read(&self, id: &Id, object: &Object, suggestions: &Suggestions) -> Reading {
+        if let Some(policy) = &object.policy {
+            return Statement::Policy(policy.clone()).into();
+        }
+        if (object.route()).is_some_and(|key| self.file.config.routes.contains_key(&key)) {
+            return Mistake::new("the file has this route too").into();
+        }
+        (self.validator).read(&object_id(id), &object.fields, suggestions)
     }
 }

@@ -1,9 +1,10 @@
 //! What people have asked for: the file, with the API's and vtysh's objects laid over it.
 //!
-//! Every change goes the same way. [`Intent::plan`] has the configuration reader check the whole
-//! that would result, and changes nothing; [`Intent::commit`] stores it, and gives the [`Config`]
-//! for the resolver. So a change takes effect whole or not at all.
+//! Every change goes the same way. [`Intent::plan`] has the validator check what it touches, and
+//! changes nothing; [`Intent::commit`] stores it, and gives the [`Config`] for the resolver. So a
+//! change takes effect whole or not at all.
 
+mod aside;
 mod difference;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
@@ -13,23 +14,22 @@ mod store;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
 use std::fmt;
+use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use self::difference::Difference;
 use self::difference::{Action, Outline, tally};
-use self::layers::{Layers, label};
-pub use self::object::{Key, Kind, Object};
+use self::layers::{Changes, Layers, object_id};
+pub use self::object::{Key, Object};
 pub use self::store::Stored;
-use crate::model::config::Config;
-pub use crate::model::config::overlay::File;
-use crate::model::config::overlay::MAX_LISTED;
+use crate::model::config::{Config, MAX_LISTED};
+pub use crate::model::config::{File, Kind};
 use crate::model::report::Origin;
-use crate::support::store::Store;
+use crate::support::store::Journal;
 
-/// The most objects of the API and vtysh together. Each change reads and stores them all.
+/// The most objects of the API and vtysh together. A start and a reload read them all.
 pub const MAX_OBJECTS: usize = 100_000;
 
 pub enum Edit {
@@ -38,8 +38,11 @@ pub enum Edit {
     /// Takes these bytes for the file. The path is its name in messages.
     Preview(PathBuf, Vec<u8>),
     Batch(Batch),
-    /// Replaces all of vtysh's objects.
-    Vtysh(Vec<Object>),
+    /// A change to vtysh's objects.
+    Vtysh {
+        put: Vec<Object>,
+        delete: Vec<Key>,
+    },
 }
 
 /// A change to the API's objects.
@@ -97,48 +100,48 @@ pub struct Outcome {
 }
 
 pub struct Plan {
-    file: Arc<File>,
     layers: Layers,
-    config: Config,
     pub outcome: Outcome,
 }
 
 pub struct Intent {
     path: PathBuf,
-    file: Arc<File>,
     layers: Layers,
-    config: Config,
     revision: u64,
-    store: Store<Stored>,
+    journal: Journal<Stored>,
 }
 
 impl Intent {
     /// `path` is where a reload finds the file. An object that the file no longer allows is set
-    /// aside: a daemon that did not start could not be told to delete it.
+    /// aside: a daemon that did not start could not be told to delete it. Nothing is written.
     pub fn open(path: PathBuf, file: File, vtysh: Vec<Object>) -> anyhow::Result<(Self, Config)> {
-        let store = Store::new(&file.config.startup.state_dir);
-        let stored: Stored = store.load()?;
-        let mut layers = Layers::default();
-        for (origin, objects) in [(Origin::Api, stored.objects), (Origin::Vtysh, vtysh)] {
-            objects.into_iter().for_each(|it| layers.insert(origin, it));
-        }
-        let config = layers.salvage(&file);
+        let (journal, stored) = Journal::<Stored>::open(&file.config.startup.state_dir)?;
+        let of_api = stored.objects.into_values().map(|it| (Origin::Api, it));
+        let objects = of_api.chain(vtysh.into_iter().map(|it| (Origin::Vtysh, it)));
         let intent = Self {
             path,
-            file: Arc::new(file),
-            layers,
-            config: config.clone(),
+            layers: Layers::salvage(Arc::new(file), objects),
             revision: stored.revision,
-            store,
+            journal,
         };
         for (id, why) in intent.layers.aside.iter().take(MAX_LISTED) {
-            tracing::warn!("{} is set aside: {why}", label(id));
+            tracing::warn!("{} is set aside: {why}", object_id(id));
         }
+        let config = intent.config().clone();
         Ok((intent, config))
     }
 
+    /// Leaves all of the API's objects in `api.json`.
+    pub fn fold_journal(&mut self) {
+        (self.journal).fold(|| store::contents(self.revision, self.layers.of(Origin::Api)));
+    }
+
     pub fn file(&self) -> &File {
-        &self.file
+        &self.layers.file
+    }
+
+    pub fn config(&self) -> &Config {
+        self.layers.config()
     }
 
     pub fn revision(&self) -> u64 {
@@ -146,87 +149,97 @@ impl Intent {
     }
 
     /// In the order of their origins and keys, each with the reason if it is set aside.
-    pub fn objects(&self) -> impl Iterator<Item = (Origin, &Object, Option<&String>)> {
-        let all = self.layers.objects.iter();
-        all.map(|(id, object)| (id.0, object.as_ref(), self.layers.aside.get(id)))
+    pub fn objects(
+        &self,
+        after: Option<(Origin, Key)>,
+    ) -> impl Iterator<Item = (Origin, &Object, Option<&String>)> {
+        let start = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let all = self.layers.objects.range((start, Bound::Unbounded));
+        all.map(|(id, object)| (id.0, object, self.layers.aside.reason(id)))
     }
 
     /// Says so if an object that the API has acknowledged is set aside.
     pub fn problem(&self) -> Option<String> {
-        let mut aside = (self.layers.aside.iter()).filter(|(id, _)| id.0 == Origin::Api);
-        let (id, why) = aside.next()?;
-        let others = match aside.count() {
+        let others = match self.layers.aside.count_of_api().checked_sub(1)? {
             0 => String::new(),
             more => format!(" (`srv6d show objects` lists {more} more)"),
         };
-        Some(format!("{} is set aside: {why}{others}", label(id)))
+        let (id, why) = self.layers.aside.iter().next()?;
+        Some(format!("{} is set aside: {why}{others}", object_id(id)))
     }
 
     pub fn plan(&self, edit: Edit) -> Result<Plan, Refusal> {
-        let (mut file, mut layers) = (self.file.clone(), self.layers.clone());
-        let is_batch = matches!(edit, Edit::Batch(_));
-        let is_preview = matches!(edit, Edit::Preview(..));
         match edit {
             Edit::Reload => {
                 let bytes = File::read(&self.path).map_err(|why| Cause::Invalid.because(why))?;
-                file = self.successor(&self.path, &bytes)?;
+                self.plan_file(self.successor(&self.path, &bytes)?, false)
             }
-            Edit::Preview(path, bytes) => file = self.successor(&path, &bytes)?,
-            Edit::Batch(batch) => self.apply(batch, &mut layers)?,
-            Edit::Vtysh(objects) => replace_vtysh(objects, &mut layers)?,
-        }
-        if layers.objects.len() > MAX_OBJECTS.max(self.layers.objects.len()) {
-            let count = layers.objects.len();
-            let why = format!("that would make {count} objects, and the limit is {MAX_OBJECTS}");
-            return Err(Cause::TooMany.because(why));
-        }
-        let mut config =
-            (layers.compose(&file)).map_err(|faults| Cause::Invalid.because(faults))?;
-        config.share_with(&self.config);
-
-        let mut differences =
-            only_in(&self.layers, &layers).compare(&only_in(&layers, &self.layers));
-        let revision = self.revision + u64::from(is_batch && !differences.is_empty());
-        let is_same_file = Arc::ptr_eq(&file, &self.file);
-        if !is_same_file {
-            differences = difference::between_files(&self.file, &file);
-        }
-        differences.extend(revived(&self.layers, &layers));
-        let summary = if is_same_file {
-            format!("revision {revision}: {}", tally(&differences))
-        } else {
-            let (path, contents) = (file.path.display(), file.config.contents());
-            match (is_preview, file.config == self.file.config) {
-                (false, true) => format!("{path} has not changed"),
-                (false, false) => format!("reloaded {path}: {contents}"),
-                (true, true) => format!("{path}: valid, and a reload would change nothing"),
-                (true, false) => format!("{path}: valid, and a reload would leave {contents}"),
+            Edit::Preview(path, bytes) => self.plan_file(self.successor(&path, &bytes)?, true),
+            Edit::Batch(batch) => self.plan_objects(self.changes_of(batch)?, Origin::Api),
+            Edit::Vtysh { put, delete } => {
+                self.plan_objects(changes(Origin::Vtysh, put, delete)?, Origin::Vtysh)
             }
-        };
-        let outcome = Outcome {
-            revision,
-            differences,
-            summary,
-        };
-        Ok(Plan {
-            file,
-            layers,
-            config,
-            outcome,
-        })
+        }
     }
 
     /// `plan` must be the last that was made.
     pub fn commit(&mut self, plan: Plan) -> Result<(Config, Outcome), Refusal> {
-        let revision = plan.outcome.revision;
+        let Plan { layers, outcome } = plan;
+        let revision = outcome.revision;
         if revision != self.revision {
-            let contents = store::contents(revision, plan.layers.of(Origin::Api));
-            let saved = self.store.save(&contents);
+            let changed = layers.objects.changes_since(&self.layers.objects);
+            let change = store::change(revision, changed.map(|it| (&it.key.1, it.new)));
+            let contents = || store::contents(revision, layers.of(Origin::Api));
+            let saved = self.journal.save(&change, contents);
             saved.map_err(|why| Cause::Storage.because(format!("{why}; nothing was changed")))?;
         }
-        (self.file, self.layers, self.revision) = (plan.file, plan.layers, revision);
-        self.config = plan.config.clone();
-        Ok((plan.config, plan.outcome))
+        (self.layers, self.revision) = (layers, revision);
+        Ok((self.config().clone(), outcome))
+    }
+
+    fn plan_objects(&self, changes: Changes, origin: Origin) -> Result<Plan, Refusal> {
+        let old = &self.layers.objects;
+        let replaced = changes.keys().filter(|id| old.contains_key(id)).count();
+        let count = old.len() - replaced + changes.values().flatten().count();
+        if count > MAX_OBJECTS.max(old.len()) {
+            let why = format!("that would make {count} objects, and the limit is {MAX_OBJECTS}");
+            return Err(Cause::TooMany.because(why));
+        }
+        let layers =
+            (self.layers.with_changes(changes)).map_err(|it| Cause::Invalid.because(it))?;
+
+        let changed = Vec::from_iter(layers.objects.changes_since(old));
+        let before = Outline::of_objects(changed.iter().filter_map(|it| it.old));
+        let after = Outline::of_objects(changed.iter().filter_map(|it| it.new));
+        let revision = self.revision + u64::from(origin == Origin::Api && !changed.is_empty());
+        let mut differences = before.compare(&after);
+        differences.extend(revived(&self.layers, &layers));
+        let outcome = Outcome {
+            revision,
+            summary: format!("revision {revision}: {}", tally(&differences)),
+            differences,
+        };
+        Ok(Plan { layers, outcome })
+    }
+
+    fn plan_file(&self, file: Arc<File>, is_preview: bool) -> Result<Plan, Refusal> {
+        let layers = (self.layers.with_file(file)).map_err(|it| Cause::Invalid.because(it))?;
+        let (old, new) = (self.file(), &layers.file);
+        let mut differences = difference::between_files(old, new);
+        differences.extend(revived(&self.layers, &layers));
+        let (path, contents) = (new.path.display(), new.config.contents());
+        let summary = match (is_preview, new.config == old.config) {
+            (false, true) => format!("{path} has not changed"),
+            (false, false) => format!("reloaded {path}: {contents}"),
+            (true, true) => format!("{path}: valid, and a reload would change nothing"),
+            (true, false) => format!("{path}: valid, and a reload would leave {contents}"),
+        };
+        let outcome = Outcome {
+            revision: self.revision,
+            differences,
+            summary,
+        };
+        Ok(Plan { layers, outcome })
     }
 
     fn successor(&self, path: &Path, bytes: &[u8]) -> Result<Arc<File>, Refusal> {
@@ -236,7 +249,7 @@ impl Intent {
             return Err(Cause::Invalid.because(format!("{name}: the file is empty")));
         }
         let file = File::parse(path, bytes).map_err(|why| Cause::Invalid.because(why))?;
-        let keys = self.file.config.restart_keys(&file.config).join(", ");
+        let keys = self.file().config.restart_keys(&file.config).join(", ");
         if !keys.is_empty() {
             let why = format!("{name}: a change to {keys} needs a restart of srv6d");
             return Err(Cause::Invalid.because(why));
@@ -244,72 +257,49 @@ impl Intent {
         Ok(Arc::new(file))
     }
 
-    fn apply(&self, batch: Batch, layers: &mut Layers) -> Result<(), Refusal> {
+    fn changes_of(&self, batch: Batch) -> Result<Changes, Refusal> {
         let revision = self.revision;
         if let Some(expected) = batch.if_revision.filter(|it| *it != revision) {
             let why = format!("the revision is {revision}, not {expected}; list the objects again");
             return Err(Cause::Stale.because(why));
         }
-        let put = distinct(batch.put.iter().map(|object| &object.key))?;
-        distinct(put.iter().copied().chain(&batch.delete))?;
-        for key in batch.delete {
-            let id = (Origin::Api, key);
-            if !layers.remove(&id) && !batch.ignore_missing {
-                let why = format!("the API has no {}, and deletes only what it has put", id.1);
-                return Err(Cause::Missing.because(why));
-            }
+        let is_missing =
+            |key: &&Key| !(self.layers.objects).contains_key(&(Origin::Api, (*key).clone()));
+        let missing = batch.delete.iter().find(is_missing).cloned();
+        let mut changes = changes(Origin::Api, batch.put, batch.delete)?;
+        if let Some(key) = missing.filter(|_| !batch.ignore_missing) {
+            let why = format!("the API has no {key}, and deletes only what it has put");
+            return Err(Cause::Missing.because(why));
         }
         if batch.replace_all {
-            keep_only(Origin::Api, &put, layers);
+            for object in self.layers.of(Origin::Api) {
+                changes
+                    .entry((Origin::Api, object.key.clone()))
+                    .or_default();
+            }
         }
-        (batch.put.into_iter()).for_each(|object| layers.insert(Origin::Api, object));
-        Ok(())
+        Ok(changes)
     }
 }
 
-/// An object that is aside, and has not changed, stays so: it must not stop unrelated typing.
-fn replace_vtysh(objects: Vec<Object>, layers: &mut Layers) -> Result<(), Refusal> {
-    let keys = distinct(objects.iter().map(|object| &object.key))?;
-    keep_only(Origin::Vtysh, &keys, layers);
-    for object in objects {
-        let old = layers.objects.get(&(Origin::Vtysh, object.key.clone()));
-        if old.is_none_or(|old| **old != object) {
-            layers.insert(Origin::Vtysh, object);
-        }
-    }
-    Ok(())
-}
-
-fn keep_only(origin: Origin, keys: &BTreeSet<&Key>, layers: &mut Layers) {
-    let stays = |id: &layers::Id| id.0 != origin || keys.contains(&id.1);
-    layers.objects.retain(|id, _| stays(id));
-    layers.aside.retain(|id, _| stays(id));
-}
-
-fn distinct<'a>(keys: impl Iterator<Item = &'a Key>) -> Result<BTreeSet<&'a Key>, Refusal> {
-    let mut seen = BTreeSet::new();
-    for key in keys {
-        if !seen.insert(key) {
+fn changes(origin: Origin, put: Vec<Object>, delete: Vec<Key>) -> Result<Changes, Refusal> {
+    let put = put.into_iter().map(|it| (it.key.clone(), Some(it)));
+    let mut changes = Changes::new();
+    for (key, object) in put.chain(delete.into_iter().map(|key| (key, None))) {
+        if changes.insert((origin, key.clone()), object).is_some() {
             return Err(Cause::Invalid.because(format!("{key} is named twice")));
         }
     }
-    Ok(seen)
+    Ok(changes)
 }
 
-/// The objects that were set aside, and take effect again without having been put anew.
-fn revived(old: &Layers, new: &Layers) -> impl Iterator<Item = Difference> {
-    let is_kept = |id: &&layers::Id| new.objects.get(id) == old.objects.get(id);
-    let back = old.aside.keys().filter(is_kept);
-    back.filter(|id| !new.aside.contains_key(id))
+/// The objects that were set aside, and take effect again as they are.
+fn revived<'a>(old: &'a Layers, new: &'a Layers) -> impl Iterator<Item = Difference> {
+    let back = new.aside.gone_since(&old.aside);
+    back.filter(|id| new.objects.get(id) == old.objects.get(id))
         .map(|id| Difference {
             action: Action::Add,
-            object: label(id),
+            object: object_id(id).to_string(),
             details: vec!["it is no longer set aside".to_owned()],
         })
-}
-
-/// The objects of `layers` that `other` lacks, or has in another form.
-fn only_in(layers: &Layers, other: &Layers) -> Outline {
-    let differing = (layers.objects.iter()).filter(|(id, it)| other.objects.get(id) != Some(it));
-    Outline::of_objects(differing.map(|(_, object)| object.as_ref()))
 }

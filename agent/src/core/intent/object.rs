@@ -2,72 +2,41 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use dataplane_shim::RouteKey;
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
 
-pub type Fields = Map<String, Value>;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Kind {
-    Sid,
-    Route,
-    Policy,
-    L3vpn,
-    L2vpn,
-}
-
-impl Kind {
-    pub const ALL: [Self; 5] = [
-        Self::Sid,
-        Self::Route,
-        Self::Policy,
-        Self::L3vpn,
-        Self::L2vpn,
-    ];
-
-    pub fn section(self) -> &'static str {
-        match self {
-            Self::Sid => "sid",
-            Self::Route => "route",
-            Self::Policy => "policy",
-            Self::L3vpn => "l3vpn",
-            Self::L2vpn => "l2vpn",
-        }
-    }
-
-    pub fn of_section(section: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|kind| kind.section() == section)
-    }
-
-    /// What tells the object from the others of its kind, however its addresses are spelt.
-    pub fn name(self, fields: &Fields) -> Result<String, String> {
-        let word = |key| {
-            let needs = || format!("each {} needs `{key}`", self.section());
-            let text = fields.get(key).and_then(Value::as_str).ok_or_else(needs)?;
-            Ok(text.replace(char::is_control, "\u{fffd}"))
-        };
-        match self {
-            Self::Sid => match prefix(fields, "address")? {
-                Some(sid) if sid.prefix_len() == 128 => Ok(sid.addr().to_string()),
-                Some(prefix) => Ok(prefix.to_string()),
-                // An allocated SID is known only by what it does.
-                None => Ok(inline(fields)?.to_string()),
-            },
-            Self::Route => route_key(fields).map(|key| route_name(&key)),
-            Self::Policy | Self::L2vpn => word("name"),
-            Self::L3vpn => word("vrf").map(|vrf| vrf.trim().to_owned()),
-        }
-    }
-}
+use crate::model::config::{Field, Fields, Kind, Policy};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
     pub kind: Kind,
-    pub name: String,
+    pub name: Arc<str>,
+}
+
+impl Key {
+    /// What tells the object from the others of its kind, however its addresses are spelt.
+    pub fn of(kind: Kind, fields: &Fields) -> Result<Self, Nameless> {
+        let word = |key| {
+            let text = fields.get(key).and_then(Field::as_str);
+            let text = text.ok_or(Nameless::Missing(kind, key))?;
+            Ok(text.replace(char::is_control, "\u{fffd}"))
+        };
+        let name = match kind {
+            Kind::Sid => match prefix(fields, "address")? {
+                Some(sid) if sid.prefix_len() == 128 => sid.addr().to_string(),
+                Some(prefix) => prefix.to_string(),
+                // An allocated SID is known only by what it does.
+                None => Field::Table(fields.clone()).to_string(),
+            },
+            Kind::Route => route_name(&route_key(fields)?),
+            Kind::Policy | Kind::L2vpn => word("name")?,
+            Kind::L3vpn => word("vrf")?.trim().to_owned(),
+        };
+        let name = name.into();
+        Ok(Self { kind, name })
+    }
 }
 
 impl fmt::Display for Key {
@@ -76,83 +45,74 @@ impl fmt::Display for Key {
     }
 }
 
+/// Why some keys do not tell which object they are.
+#[derive(Debug, thiserror::Error)]
+pub enum Nameless {
+    #[error("each {} needs `{}`", .0.section(), .1)]
+    Missing(Kind, &'static str),
+    #[error("`{0}`: {1} is not an IP prefix")]
+    NotAPrefix(&'static str, String),
+    #[error("`from`: {0} is IPv4, and only IPv6 will do")]
+    FromIpv4(IpNet),
+    #[error("`vrf`: {0}")]
+    Vrf(String),
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct Object {
     pub key: Key,
+    /// As they were given. They are what is stored, listed and compared.
     pub fields: Fields,
-    pub(super) route: Option<RouteKey>,
-    /// What the reader is given: an inline table, or for a route one for each of its `paths`.
-    pub(super) tables: Vec<String>,
+    /// Set if the source has made it whole, so that there are no keys to read.
+    pub(super) policy: Option<Arc<Policy>>,
 }
 
 impl Object {
-    /// Checks only what names it. A field that is null counts as absent.
-    pub fn new(kind: Kind, mut fields: Value) -> Result<Self, String> {
-        drop_nulls(&mut fields);
-        let Value::Object(fields) = fields else {
-            return Err(format!("a {} must be a table", kind.section()));
-        };
-        let name = kind.name(&fields)?;
-        let route = (kind == Kind::Route).then(|| route_key(&fields));
-        let mut common = fields.clone();
-        let paths = match route.as_ref().and_then(|_| common.remove("paths")) {
-            Some(Value::Array(paths)) if !paths.is_empty() => paths,
-            _ => vec![Value::Null],
-        };
-        let tables = paths.iter().map(|path| {
-            let mut entry = common.clone();
-            entry.extend(path.as_object().cloned().unwrap_or_default());
-            inline(&entry).map(|table| table.to_string())
-        });
+    /// Checks only what names it.
+    pub fn new(kind: Kind, fields: Fields) -> Result<Self, Nameless> {
         Ok(Self {
-            key: Key { kind, name },
-            tables: tables.collect::<Result<_, _>>()?,
-            route: route.transpose()?,
+            key: Key::of(kind, &fields)?,
             fields,
+            policy: None,
         })
     }
-}
 
-fn drop_nulls(value: &mut Value) {
-    match value {
-        Value::Object(fields) => {
-            fields.retain(|_, field| !field.is_null());
-            fields.values_mut().for_each(drop_nulls);
+    /// A policy that needs none of the file's settings. `fields` describe it.
+    pub fn of_policy(policy: Policy, fields: Fields) -> Self {
+        let (kind, name) = (Kind::Policy, policy.name.as_str().into());
+        Self {
+            key: Key { kind, name },
+            fields,
+            policy: Some(Arc::new(policy)),
         }
-        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
-        _ => {}
+    }
+
+    pub(super) fn route(&self) -> Option<RouteKey> {
+        (self.key.kind == Kind::Route).then(|| route_key(&self.fields).ok())?
     }
 }
 
-fn inline(fields: &Fields) -> Result<toml::Value, String> {
-    toml::Value::try_from(fields).map_err(|error| error.to_string())
-}
-
-fn prefix(fields: &Fields, key: &str) -> Result<Option<IpNet>, String> {
+fn prefix(fields: &Fields, key: &'static str) -> Result<Option<IpNet>, Nameless> {
     let Some(value) = fields.get(key) else {
         return Ok(None);
     };
     let text = value.as_str().unwrap_or_default().trim();
     let prefix = (text.parse()).or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    prefix
-        .map(Some)
-        .map_err(|_| format!("`{key}`: {value} is not an IP prefix"))
+    let shown = || (value.as_str()).map_or_else(|| value.to_string(), |text| format!("{text:?}"));
+    (prefix.map(Some)).map_err(|_| Nameless::NotAPrefix(key, shown()))
 }
 
-fn route_key(fields: &Fields) -> Result<RouteKey, String> {
-    let to = prefix(fields, "to")?.ok_or("each route needs `to`")?;
+fn route_key(fields: &Fields) -> Result<RouteKey, Nameless> {
+    let to = prefix(fields, "to")?.ok_or(Nameless::Missing(Kind::Route, "to"))?;
     let from = match prefix(fields, "from")? {
-        Some(IpNet::V4(from)) => {
-            return Err(format!("`from`: {from} is IPv4, and only IPv6 will do"));
-        }
+        Some(from @ IpNet::V4(_)) => return Err(Nameless::FromIpv4(from)),
         Some(IpNet::V6(from)) if from.prefix_len() > 0 => Some(from),
         _ => None,
     };
-    let vrf = fields.get("vrf").and_then(Value::as_str);
+    let vrf = fields.get("vrf").and_then(Field::as_str);
     let vrf = vrf.map(|name| name.trim().parse()).transpose();
-    let vrf = vrf
-        .map_err(|why| format!("`vrf`: {why}"))?
-        .unwrap_or_default();
+    let vrf = vrf.map_err(|why| Nameless::Vrf(format!("{why}")))?;
+    let vrf = vrf.unwrap_or_default();
     Ok(RouteKey { vrf, to, from })
 }
 

@@ -1,45 +1,70 @@
 //! The keys of a `[[sid]]` that say what it does: its behaviour, its arguments and its flavours.
+//!
+//! A behaviour is one [`Syntax`], whose `read` asks [`Keys`] for its arguments and checks them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::num::NonZeroU16;
+use std::sync::LazyLock;
 
-use dataplane_shim::{Adjacency, Behavior, Binding, CsidFlavor, Flavors, InterfaceName, VrfName};
-use toml::de::DeValue;
+use dataplane_shim::{
+    Adjacency, Behavior, Binding, CsidFlavor, Flavors, InterfaceName, Vlans, VrfName,
+};
 
 use super::error::nearest;
-use super::reader::{Table, not_supported};
-use super::routes::{check_neighbor, read_segments};
-use super::security::Security;
-use super::value::{Bounded, FromValue, keyword, string};
+use super::keys::Keys;
+use super::reader::{Table, Unique, not_supported};
+use super::value::{Bounded, FromValue, Value, keyword, string};
 use super::{circuits, services, table_free};
 use crate::model::csid::Compression;
+
+pub use super::services::ReturnClass;
+pub(super) use super::services::usages;
 
 /// Behaviours that exist (RFC 8986) but not in this release.
 const UNSUPPORTED: &str = "End.DT2U End.DT2M End.BM";
 
-type Read = fn(&Table, &Security) -> Option<Behavior>;
+type Read = fn(&Keys) -> Option<Behavior>;
 
+/// How one behaviour is written.
 #[derive(Clone, Copy)]
-struct Kind {
+pub struct Syntax {
     name: &'static str,
     /// Its name with the NEXT-CSID flavour.
     micro: Option<&'static str>,
+    has_csid_flavors: bool,
+    /// PSP, USP and USD.
+    has_srh_flavors: bool,
     arguments: &'static [&'static str],
     read: Read,
 }
 
-const fn kind(
-    name: &'static str,
-    micro: Option<&'static str>,
-    arguments: &'static [&'static str],
-    read: Read,
-) -> Kind {
-    Kind {
-        name,
-        micro,
-        arguments,
-        read,
+impl Syntax {
+    /// A behaviour without flavours.
+    pub const fn new(name: &'static str, arguments: &'static [&'static str], read: Read) -> Self {
+        Self {
+            name,
+            micro: None,
+            has_csid_flavors: false,
+            has_srh_flavors: false,
+            arguments,
+            read,
+        }
+    }
+
+    const fn with_csid_flavors(mut self) -> Self {
+        self.has_csid_flavors = true;
+        self
+    }
+
+    const fn micro(mut self, name: &'static str) -> Self {
+        self.micro = Some(name);
+        self.with_csid_flavors()
+    }
+
+    const fn with_srh_flavors(mut self) -> Self {
+        self.has_srh_flavors = true;
+        self
     }
 }
 
@@ -47,50 +72,66 @@ const ADJACENCY: &[&str] = &["nexthop", "interface", "vrf"];
 const BINDING: &[&str] = &["segments", "policy", "hmac-key"];
 
 #[rustfmt::skip]
-const KINDS: [Kind; 20] = [
-    kind("End", Some("uN"), &[], |_, _| Some(Behavior::End)),
-    kind("End.X", Some("uA"), ADJACENCY, |t, _| adjacency(t, 6).map(Behavior::EndX)),
-    kind("End.T", Some("uT"), &["vrf"], |t, _| Some(Behavior::EndT { vrf: vrf(t) })),
-    kind("End.DX2", Some("uDX2"), circuits::KEYS, |t, _| circuits::read(t).map(Behavior::EndDx2)),
-    kind("End.DX2V", Some("uDX2V"), &["circuits"], |t, _| circuits::read_table(t).map(Behavior::EndDx2v)),
-    kind("End.DX4", Some("uDX4"), ADJACENCY, |t, _| adjacency(t, 4).map(Behavior::EndDx4)),
-    kind("End.DX6", Some("uDX6"), ADJACENCY, |t, _| adjacency(t, 6).map(Behavior::EndDx6)),
-    kind("End.DT4", Some("uDT4"), &["vrf"], |t, _| Some(Behavior::EndDt4 { vrf: vrf(t) })),
-    kind("End.DT6", Some("uDT6"), &["vrf"], |t, _| Some(Behavior::EndDt6 { vrf: vrf(t) })),
-    kind("End.DT46", Some("uDT46"), &["vrf"], |t, _| Some(Behavior::EndDt46 { vrf: vrf(t) })),
-    kind("End.B6.Encaps", None, BINDING, |t, keys| binding(t, keys).map(Behavior::EndB6Encaps)),
-    kind("End.B6.Encaps.Red", None, BINDING, |t, keys| binding(t, keys).map(Behavior::EndB6EncapsRed)),
-    kind("End.B6.Insert", None, BINDING, |t, keys| binding(t, keys).map(Behavior::EndB6Insert)),
-    kind("End.B6", None, BINDING, |t, keys| binding(t, keys).map(Behavior::EndB6Insert)),
-    kind("End.TF", None, table_free::KEYS, |t, _| table_free::read(t).map(Behavior::EndTf)),
-    kind("End.AN.NF", None, services::NETFILTER_KEYS, |t, _| services::netfilter(t)),
-    kind("End.AS", None, services::STATIC_KEYS, |t, _| services::static_proxy(t)),
-    kind("End.AD", None, services::DYNAMIC_KEYS, |t, _| services::dynamic_proxy(t)),
-    kind("End.AM", None, services::MASQUERADING_KEYS, |t, _| services::masquerading_proxy(t)),
-    kind("End.BPF", None, &["program"], |t, _| Some(Behavior::EndBpf { program: t.require("program")? })),
+const BEHAVIORS: [Syntax; 20] = [
+    Syntax::new("End", &[], |_| Some(Behavior::End)).micro("uN").with_srh_flavors(),
+    Syntax::new("End.X", ADJACENCY, |k| adjacency(k, 6).map(Behavior::EndX)).micro("uA").with_srh_flavors(),
+    Syntax::new("End.T", &["vrf"], |k| Some(Behavior::EndT { vrf: vrf(k) })).micro("uT").with_srh_flavors(),
+    Syntax::new("End.DX2", circuits::KEYS, |k| k.circuit().map(Behavior::EndDx2)).micro("uDX2"),
+    Syntax::new("End.DX2V", &["circuits"], vlan_table).micro("uDX2V"),
+    Syntax::new("End.DX4", ADJACENCY, |k| adjacency(k, 4).map(Behavior::EndDx4)).micro("uDX4"),
+    Syntax::new("End.DX6", ADJACENCY, |k| adjacency(k, 6).map(Behavior::EndDx6)).micro("uDX6"),
+    Syntax::new("End.DT4", &["vrf"], |k| Some(Behavior::EndDt4 { vrf: vrf(k) })).micro("uDT4"),
+    Syntax::new("End.DT6", &["vrf"], |k| Some(Behavior::EndDt6 { vrf: vrf(k) })).micro("uDT6"),
+    Syntax::new("End.DT46", &["vrf"], |k| Some(Behavior::EndDt46 { vrf: vrf(k) })).micro("uDT46"),
+    Syntax::new("End.B6.Encaps", BINDING, |k| binding(k).map(Behavior::EndB6Encaps)).with_csid_flavors(),
+    Syntax::new("End.B6.Encaps.Red", BINDING, |k| binding(k).map(Behavior::EndB6EncapsRed)).with_csid_flavors(),
+    Syntax::new("End.B6.Insert", BINDING, |k| binding(k).map(Behavior::EndB6Insert)),
+    Syntax::new("End.B6", BINDING, |k| binding(k).map(Behavior::EndB6Insert)),
+    table_free::END_TF,
+    services::END_AN_NF,
+    services::END_AS,
+    services::END_AD,
+    services::END_AM,
+    Syntax::new("End.BPF", &["program"], |k| Some(Behavior::EndBpf { program: k.require("program")? })),
 ];
 
+/// The keys that any behaviour takes.
+static ARGUMENTS: LazyLock<Vec<&str>> = LazyLock::new(|| {
+    let all = BEHAVIORS.iter().flat_map(|it| it.arguments).copied();
+    Vec::from_iter(BTreeSet::from_iter(all))
+});
+
+/// What a SID does.
+pub struct Function {
+    pub behavior: Behavior,
+    /// Those of RFC 8986.
+    pub flavors: Flavors,
+    /// Its lengths may depend on the locator.
+    pub compression: Option<Compression>,
+    pub nested: Option<bool>,
+}
+
 struct Name {
-    kind: Kind,
+    syntax: Syntax,
     micro: bool,
 }
 
 impl FromValue for Name {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let text = string(value)?;
         let name = text.trim().replace(['_', '-'], ".");
         let is = |known: &str| known.eq_ignore_ascii_case(&name);
-        for kind in KINDS {
-            let micro = kind.micro.is_some_and(is);
-            if micro || is(kind.name) {
-                return Ok(Self { kind, micro });
+        for syntax in BEHAVIORS {
+            let micro = syntax.micro.is_some_and(is);
+            if micro || is(syntax.name) {
+                return Ok(Self { syntax, micro });
             }
         }
         if let Some(known) = UNSUPPORTED.split(' ').find(|known| is(known)) {
             return Err(not_supported(known));
         }
-        let names = KINDS.map(|kind| kind.name);
-        let micro = KINDS.iter().filter_map(|kind| kind.micro);
+        let names = BEHAVIORS.map(|syntax| syntax.name);
+        let micro = BEHAVIORS.iter().filter_map(|syntax| syntax.micro);
         // `DT4` is more like `uDT4`, and means the other.
         let short = (names.into_iter()).find(|known| known.strip_prefix("End.").is_some_and(is));
         Err(
@@ -114,7 +155,7 @@ enum Flavor {
 }
 
 impl FromValue for Flavor {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let words = [
             ("psp", Self::Psp),
             ("usp", Self::Usp),
@@ -126,20 +167,18 @@ impl FromValue for Flavor {
     }
 }
 
-/// The flavours are those of RFC 8986. The C-SID flavour's lengths may depend on the locator.
-pub fn read(table: &Table, keys: &Security) -> Option<(Behavior, Flavors, Option<Compression>)> {
+pub(super) fn read(table: &Table, keys: &Keys) -> Option<Function> {
+    let nested = table.get("nested");
     let mut flavors: Vec<Flavor> = table.list("flavors").unwrap_or_default();
     let (block_bits, csid_bits) = read_lengths(table);
-    let arguments = BTreeSet::from_iter(KINDS.iter().flat_map(|kind| kind.arguments).copied());
-    let arguments = Vec::from_iter(arguments);
-    table.allow(&arguments);
-    let Name { kind, micro } = table.require("behavior")?;
-    for key in arguments {
-        if table.has(key) && !kind.arguments.contains(&key) {
-            table.reject(key, format!("{} takes no `{key}`", kind.name));
+    table.allow(&ARGUMENTS);
+    let Name { syntax, micro } = table.require("behavior")?;
+    for &key in ARGUMENTS.iter() {
+        if table.has(key) && !syntax.arguments.contains(&key) {
+            table.reject(key, format!("{} takes no `{key}`", syntax.name));
         }
     }
-    let behavior = (kind.read)(table, keys)?;
+    let behavior = (syntax.read)(keys)?;
 
     flavors.extend(micro.then_some(Flavor::Csid(CsidFlavor::Next)));
     let plain = Flavors {
@@ -148,14 +187,10 @@ pub fn read(table: &Table, keys: &Security) -> Option<(Behavior, Flavors, Option
         usd: flavors.contains(&Flavor::Usd),
         csid: None,
     };
-    let goes_on = matches!(
-        behavior,
-        Behavior::End | Behavior::EndX(_) | Behavior::EndT { .. }
-    );
-    if let Some(flavor) = plain.names().next().filter(|_| !goes_on) {
+    if let Some(flavor) = plain.names().next().filter(|_| !syntax.has_srh_flavors) {
         let why = format!(
             "{flavor} is a flavor of End, End.X and End.T, not of {}",
-            kind.name
+            syntax.name
         );
         table.reject("flavors", why);
     }
@@ -165,23 +200,16 @@ pub fn read(table: &Table, keys: &Security) -> Option<(Behavior, Flavors, Option
     if compressed.next().is_some() {
         table.reject("flavors", "a SID is next-csid or replace-csid, not both");
     }
-    match (flavor, &behavior) {
-        (
-            Some(flavor),
-            Behavior::EndB6Insert(_)
-            | Behavior::EndBpf { .. }
-            | Behavior::EndTf(_)
-            | Behavior::EndAnNf(_)
-            | Behavior::Proxy(..),
-        ) => {
+    match flavor {
+        Some(flavor) if !syntax.has_csid_flavors => {
             table.reject(
                 "flavors",
-                format!("{} has no {} flavor", kind.name, flavor.name()),
+                format!("{} has no {} flavor", syntax.name, flavor.name()),
             );
             return None;
         }
-        (Some(_), _) => {}
-        (None, _) => {
+        Some(_) => {}
+        None => {
             for key in ["block-bits", "csid-bits"]
                 .iter()
                 .filter(|key| table.has(key))
@@ -196,7 +224,16 @@ pub fn read(table: &Table, keys: &Security) -> Option<(Behavior, Flavors, Option
         block_bits,
         csid_bits,
     });
-    Some((behavior, plain, compression))
+    if nested.is_some() && !behavior.uncovers_global_ipv6() {
+        let why = "`nested` is for End.DT6, End.DT46 and End.DX6 in the default VRF";
+        table.reject("nested", why);
+    }
+    Some(Function {
+        behavior,
+        flavors: plain,
+        compression,
+        nested,
+    })
 }
 
 /// `block-bits` and `csid-bits`.
@@ -205,22 +242,22 @@ pub fn read_lengths(table: &Table) -> (Option<u8>, Option<u8>) {
     (bits("block-bits"), bits("csid-bits"))
 }
 
-fn vrf(table: &Table) -> VrfName {
-    table.get("vrf").unwrap_or_default()
+fn vrf(keys: &Keys) -> VrfName {
+    keys.get("vrf").unwrap_or_default()
 }
 
-fn adjacency(table: &Table, version: u8) -> Option<Adjacency> {
-    let interface: Option<InterfaceName> = table.get("interface");
+fn adjacency(keys: &Keys, version: u8) -> Option<Adjacency> {
+    let interface: Option<InterfaceName> = keys.get("interface");
     let named = interface.as_ref().and_then(InterfaceName::vrf).cloned();
-    let vrf = table.get("vrf").or(named).unwrap_or_default();
-    let nexthop: IpAddr = table.require("nexthop")?;
+    let vrf = keys.get("vrf").or(named).unwrap_or_default();
+    let nexthop: IpAddr = keys.require("nexthop")?;
     if nexthop.is_ipv4() != (version == 4) {
-        table.reject(
+        keys.reject(
             "nexthop",
             format!("this behavior needs an IPv{version} `nexthop`"),
         );
     }
-    check_neighbor(table, "nexthop", nexthop, interface.as_ref(), &vrf);
+    keys.check_nexthop(nexthop, interface.as_ref(), &vrf);
     Some(Adjacency {
         vrf,
         nexthop,
@@ -228,9 +265,9 @@ fn adjacency(table: &Table, version: u8) -> Option<Adjacency> {
     })
 }
 
-fn binding(table: &Table, keys: &Security) -> Option<Binding> {
-    let hmac_key = keys.named(table);
-    if table.has("policy") {
+fn binding(keys: &Keys) -> Option<Binding> {
+    let hmac_key = keys.hmac_key();
+    if keys.has("policy") {
         // The resolver fills them in.
         let lists = Vec::new();
         return Some(Binding {
@@ -239,13 +276,50 @@ fn binding(table: &Table, keys: &Security) -> Option<Binding> {
             accounts: Vec::new(),
         });
     }
-    if !table.has("segments") {
-        table.reject("segments", "a binding SID needs `segments` or `policy`");
+    if !keys.has("segments") {
+        keys.reject("segments", "a binding SID needs `segments` or `policy`");
     }
-    let lists = vec![(read_segments(table)?, NonZeroU16::MIN)];
+    let lists = vec![(keys.segments()?, NonZeroU16::MIN)];
     Some(Binding {
         lists,
         hmac_key,
         accounts: Vec::new(),
     })
+}
+
+fn vlan_table(sid: &Keys) -> Option<Behavior> {
+    const KEY: &str = "carried-vlan";
+    if sid.is_empty("circuits") {
+        let example = "circuits = [{ carried-vlan = 10, interface = \"cust0\" }]";
+        let why = format!("End.DX2V needs `circuits`, as in {example}");
+        sid.reject("circuits", why);
+    }
+    let (mut tags, mut outer_tags, mut taken) = (Unique::new(), BTreeSet::new(), Unique::new());
+    let entries = sid.tables("circuits", |keys| {
+        let (carried, circuit) = keys.require::<Vlans>(KEY).zip(keys.circuit())?;
+        keys.check_unique(
+            &mut tags,
+            KEY,
+            carried,
+            format_args!("carried VLAN {carried}"),
+        );
+        if let Some(outer) = circuits::outer_tag(carried).filter(|it| outer_tags.insert(*it)) {
+            let what = format_args!("the outer carried VLAN {outer}");
+            keys.check_unique(&mut tags, KEY, outer, what);
+        }
+        // Frames are told apart by their ids, whatever the TPID.
+        let identity = (circuit.interface.clone(), circuit.vlans.ids());
+        keys.check_unique(
+            &mut taken,
+            "interface",
+            identity,
+            format_args!("circuit {circuit}"),
+        );
+        Some((carried, circuit))
+    });
+    let table = BTreeMap::from_iter(entries);
+    for port in BTreeSet::from_iter(table.values().map(|it| &it.interface)) {
+        sid.check_listed("circuits", port);
+    }
+    (!table.is_empty()).then_some(Behavior::EndDx2v(table))
 }

@@ -7,10 +7,9 @@ use std::time::Duration;
 use bgp_srv6::{
     ConfigError, Family, GracefulRestart, MAX_RESTART_TIME, NeighborConfig, parse_asdot,
 };
-use toml::de::DeValue;
 
 use super::reader::{Table, Unique};
-use super::value::{Bounded, FromValue, Secret, keyword};
+use super::value::{Bounded, FromValue, Secret, Value, keyword};
 
 /// Linux's `TCP_MD5SIG_MAXKEYLEN`.
 const MAX_PASSWORD: usize = 80;
@@ -65,7 +64,7 @@ const FAMILY_NAMES: [(&str, Family); 4] = [
 ];
 
 impl FromValue for Family {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         keyword(value, &FAMILY_NAMES)
     }
 }
@@ -74,17 +73,16 @@ impl FromValue for Family {
 struct Asn(u32);
 
 impl FromValue for Asn {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
-        match value {
-            DeValue::String(text) if text.contains('.') => {
+    fn from_value(value: Value) -> Result<Self, String> {
+        match (value.as_str(), value.as_written_float()) {
+            (Some(text), _) if text.contains('.') => {
                 let why =
                     || format!("{text:?} is not an AS number: asdot is from 0.1 to 65535.65535");
                 parse_asdot(text.trim()).map(Self).ok_or_else(why)
             }
             // Any tool that rewrites the file may turn 1.10 into 1.1, which is another AS.
-            DeValue::Float(number) if parse_asdot(number.as_str()).is_some() => Err(format!(
-                "an AS number in asdot needs quotes: write \"{}\"",
-                number.as_str()
+            (_, Some(number)) if parse_asdot(number).is_some() => Err(format!(
+                "an AS number in asdot needs quotes: write \"{number}\""
             )),
             _ => NonZero32::from_value(value).map(|number| Self(number.0)),
         }
@@ -92,7 +90,7 @@ impl FromValue for Asn {
 }
 
 impl FromValue for GracefulRestart {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         keyword(
             value,
             &[

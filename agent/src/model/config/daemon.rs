@@ -4,12 +4,11 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use dataplane_shim::{Driver, InterfaceName, PacketIo};
-use toml::de::DeValue;
 
 use super::api::Api;
 use super::metrics::Metrics;
 use super::reader::{Table, Unique};
-use super::value::{Bounded, FromValue, keyword};
+use super::value::{Bounded, FromValue, Value, keyword};
 
 const DEFAULT_WORKERS: NonZeroUsize = NonZeroUsize::new(2).unwrap();
 const MAX_WORKERS: i64 = dataplane_shim::MAX_WORKERS as i64;
@@ -82,7 +81,7 @@ impl Startup {
 }
 
 impl FromValue for DataplaneChoice {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let words = [
             ("auto", Self::Auto),
             ("kernel", Self::Kernel),
@@ -93,7 +92,7 @@ impl FromValue for DataplaneChoice {
 }
 
 impl FromValue for Driver {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         keyword(
             value,
             &[("af-packet", Self::AfPacket), ("af-xdp", Self::AfXdp)],

@@ -6,20 +6,19 @@ use std::path::PathBuf;
 /// More than this many are counted, not listed.
 pub const MAX_LISTED: usize = 20;
 
+/// Line and column, from 1.
+pub type Position = (usize, usize);
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mistake {
-    /// Line and column, from 1.
-    pub position: Option<(usize, usize)>,
-    /// The index of the object at fault, if that is one which is laid over the file.
-    pub overlay: Option<usize>,
+    pub position: Option<Position>,
     pub message: String,
 }
 
 impl Mistake {
-    pub fn in_file(message: impl Into<String>) -> Self {
+    pub fn new(message: impl Into<String>) -> Self {
         Self {
             position: None,
-            overlay: None,
             message: message.into(),
         }
     }
@@ -30,7 +29,6 @@ impl Mistake {
         let column = text.chars().rev().take_while(|c| *c != '\n').count() + 1;
         Self {
             position: Some((line, column)),
-            overlay: None,
             message,
         }
     }

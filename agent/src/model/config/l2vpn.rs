@@ -2,21 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
+use std::sync::Arc;
 
 use bgp_srv6::{LineConfig, MAX_LINE_ID, RouteDistinguisher};
-use dataplane_shim::{Behavior, Circuit, EncapMode, InnerType, KeyId, SegmentList, Vlans};
+use dataplane_shim::{Behavior, Circuit, EncapMode, KeyId, SegmentList, Vlans};
 use ipnet::Ipv6Net;
-use toml::de::DeValue;
 
-use super::circuits::{self, Circuits};
-use super::locators::{self, LocatorConfig};
-use super::policies::{Color, PolicyNames};
-use super::reader::{Table, Unique};
+use super::circuits;
+use super::locators;
+use super::policies::{self, Color};
+use super::reader::Table;
+use super::resource::{Resource, Role, Usage};
 use super::routes::read_segments;
-use super::security::Security;
 use super::sids::{self, SidConfig};
-use super::value::{Bounded, FromValue, keyword};
-use super::{Rank, SharedMap, Startup};
+use super::statement::{Settings, Statement};
+use super::value::{Bounded, FromValue, Value, keyword};
 use crate::model::report::{LineService, Origin};
 
 /// Any of them makes a line an EVPN one.
@@ -52,7 +52,7 @@ pub enum FarEnd {
 }
 
 impl FromValue for LineService {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         keyword(value, &[("vlan-based", Self::VlanBased)])
     }
 }
@@ -101,68 +101,65 @@ pub fn line_sids<'a>(lines: impl IntoIterator<Item = &'a L2vpn>) -> Vec<SidConfi
     sids
 }
 
-/// The rest of the file, which lines refer to and must not clash with.
-pub struct Context<'a> {
-    pub startup: &'a Startup,
-    pub locators: &'a [LocatorConfig],
-    pub keys: &'a Security,
-    pub policies: &'a PolicyNames<'a>,
-    pub sids: &'a [(Rank, SidConfig)],
+pub(super) fn read(table: &Table, settings: &Settings) -> Option<Statement> {
+    let name: Option<String> = table.require("name");
+    let line = read_line(table, name.as_deref().unwrap_or_default(), settings);
+    let (name, line) = name.zip(line)?;
+    (settings.startup).check_listed(table, "interface", &line.circuit.interface);
+    if line.evpn().is_some() && !settings.has_bgp {
+        table.reject("rd", "an EVPN line needs a [bgp] table");
+    }
+    Some(Statement::L2vpn(name, Arc::new(line)))
 }
 
-/// `addresses` are those of local SIDs.
-pub fn read(
-    top: &Table,
-    file: &Context,
-    addresses: &mut Unique<Ipv6Net>,
-) -> SharedMap<String, L2vpn> {
-    let (mut names, mut circuits) = (Unique::new(), Circuits::new());
-    let (mut tags, mut identities) = (BTreeMap::new(), Unique::new());
-    let lines = top.tables("l2vpn", |table| {
-        let name: Option<String> = table.require("name");
-        let line = read_line(table, name.as_deref().unwrap_or_default(), file);
-        let (name, line) = name.zip(line)?;
-        names.check(table, "name", name.clone(), format_args!("line {name:?}"));
-        circuits.check(table, &line.circuit);
-        file.startup
-            .check_listed(table, "interface", &line.circuit.interface);
-        check_proxies(table, &line.circuit, file.sids);
-        if let Some(sid) = line.local_sid {
-            if line.carried.is_empty() || !tags.contains_key(&sid) {
-                addresses.check(table, "local-sid", sid.into(), format_args!("SID {sid}"));
-            }
-            if !line.carried.is_empty() {
-                let tags = tags.entry(sid).or_insert_with(circuits::Carried::new);
-                tags.check(table, line.carried, &format!(" of SID {sid}"));
-            }
+pub(super) fn usages(name: &str, line: &L2vpn) -> Vec<Usage> {
+    let (port, vlans) = (line.circuit.interface.clone(), line.circuit.vlans.ids());
+    let place = match vlans.is_empty() {
+        true => Resource::WholePort(port.clone()),
+        false => Resource::TaggedPort(port.clone()),
+    };
+    let mut usages = Vec::from_iter(line.policy.as_deref().map(Usage::of_policy));
+    usages.extend([
+        Usage::owning("name", Resource::LineName(name.into())),
+        Usage::owning("interface", Resource::Circuit(port, vlans)),
+        Usage::new("interface", Role::Uses, place),
+    ]);
+    match line.local_sid {
+        Some(sid) if line.carried.is_empty() => {
+            usages.push(Usage::owning("local-sid", Resource::Sid(sid.into())));
         }
-        if let Some(&LineConfig { rd, local_id, .. }) = line.evpn() {
-            if !top.has("bgp") {
-                table.reject("rd", "an EVPN line needs a [bgp] table");
-            }
-            let what = format_args!("local-id {local_id} with route distinguisher {rd}");
-            identities.check(table, "local-id", (rd, local_id), what);
+        Some(sid) => {
+            let tags = |role, it| Usage::new("carried-vlan", role, Resource::CarriedVlan(sid, it));
+            usages.push(Usage::new(
+                "local-sid",
+                Role::Shares,
+                Resource::Sid(sid.into()),
+            ));
+            usages.push(tags(Role::Owns, line.carried));
+            usages.extend(circuits::outer_tag(line.carried).map(|it| tags(Role::Shares, it)));
         }
-        Some((name, line))
-    });
-    lines.into_iter().collect()
+        None => {}
+    }
+    let identity = line.evpn().map(|it| Resource::LineId(it.rd, it.local_id));
+    usages.extend(identity.map(|it| Usage::owning("local-id", it)));
+    usages
 }
 
-fn read_line(table: &Table, name: &str, file: &Context) -> Option<L2vpn> {
+fn read_line(table: &Table, name: &str, settings: &Settings) -> Option<L2vpn> {
     let is_evpn = EVPN_KEYS.iter().any(|key| table.has(key));
     let circuit = read_circuit(table);
     let carried = table.get::<Vlans>("carried-vlan");
     let local_sid: Option<Ipv6Addr> = table.get("local-sid");
-    let policy = file.policies.named(table);
-    let hmac_key = file.keys.named(table);
+    let policy = policies::named(table);
+    let hmac_key = settings.security.named(table);
     let mtu = table.get::<Bounded<u16, 0, 65535>>("mtu").map(|mtu| mtu.0);
     let mode = read_mode(table, is_evpn);
     let (far_end, locator) = match is_evpn {
         true => (
             read_evpn(table, name),
-            locators::named_or_only(table, "an EVPN line", file.locators),
+            locators::named_or_only(table, "an EVPN line", settings),
         ),
-        false => (read_static(table), locators::named(table, file.locators)),
+        false => (read_static(table), locators::named(table, settings)),
     };
     if let Some(sid) = local_sid {
         sids::check_address(table, "local-sid", sid.into(), locator);
@@ -276,24 +273,4 @@ fn read_evpn(table: &Table, name: &str) -> Option<FarEnd> {
         table.reject("export", error);
     }
     Some(FarEnd::Evpn(bgp))
-}
-
-/// An Ethernet proxy takes its ports whole, and so does a line without a VLAN.
-fn check_proxies(table: &Table, circuit: &Circuit, sids: &[(Rank, SidConfig)]) {
-    let port = &circuit.interface;
-    let user = sids
-        .iter()
-        .map(|(_, sid)| sid)
-        .find(|sid| match &sid.behavior {
-            Behavior::Proxy(_, to) if [&to.out, &to.back].contains(&port) => {
-                to.inner == InnerType::Ethernet || circuit.vlans.is_empty()
-            }
-            _ => false,
-        });
-    if let Some(sid) = user {
-        let name = sid.behavior.name();
-        let why =
-            format!("{port} leads to the appliance of an {name} SID, so it cannot carry this line");
-        table.reject("interface", why);
-    }
 }

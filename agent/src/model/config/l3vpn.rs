@@ -1,17 +1,17 @@
 //! `[[l3vpn]]`.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use bgp_srv6::VrfConfig;
 use dataplane_shim::{Behavior, EncapMode, KeyId, VrfName};
-use toml::de::DeValue;
 
-use super::SharedMap;
-use super::locators::{self, LocatorConfig};
+use super::locators;
 use super::policies::Color;
-use super::reader::{Table, Unique};
-use super::security::Security;
-use super::value::{FromValue, keyword};
+use super::reader::Table;
+use super::resource::{Resource, Usage};
+use super::statement::{Settings, Statement};
+use super::value::{FromValue, Value, keyword};
 use crate::model::report::Origin;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,7 +50,7 @@ pub enum Protocol {
 }
 
 impl FromValue for Protocol {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let words = [
             ("connected", Self::Connected),
             ("static", Self::Static),
@@ -71,7 +71,7 @@ enum SidAllocation {
 }
 
 impl FromValue for SidAllocation {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         keyword(
             value,
             &[("per-family", Self::PerFamily), ("per-vrf", Self::PerVrf)],
@@ -79,36 +79,22 @@ impl FromValue for SidAllocation {
     }
 }
 
-pub fn read(top: &Table, locators: &[LocatorConfig], keys: &Security) -> SharedMap<VrfName, L3vpn> {
-    let mut vrfs = Unique::new();
-    let mut distinguishers = Unique::new();
-    let vpns = top.tables("l3vpn", |table| {
-        if !top.has("bgp") {
-            table.reject("bgp", "[[l3vpn]] needs a [bgp] table");
-        }
-        let vrf: Option<VrfName> = table.require("vrf");
-        let vpn = read_vpn(table, &vrf.clone().unwrap_or_default(), locators, keys);
-        let (vrf, vpn) = vrf.zip(vpn)?;
-        vrfs.check(
-            table,
-            "vrf",
-            vrf.clone(),
-            format_args!("a VPN for VRF {vrf}"),
-        );
-        if let Some(rd) = vpn.bgp.rd {
-            distinguishers.check(table, "rd", rd, format_args!("route distinguisher {rd}"));
-        }
-        Some((vrf, vpn))
-    });
-    vpns.into_iter().collect()
+pub(super) fn read(table: &Table, settings: &Settings) -> Option<Statement> {
+    if !settings.has_bgp {
+        table.reject("bgp", "[[l3vpn]] needs a [bgp] table");
+    }
+    let vrf: Option<VrfName> = table.require("vrf");
+    let vpn = read_vpn(table, &vrf.clone().unwrap_or_default(), settings);
+    Some(Statement::L3vpn(vrf?, Arc::new(vpn?)))
 }
 
-fn read_vpn(
-    table: &Table,
-    vrf: &VrfName,
-    locators: &[LocatorConfig],
-    keys: &Security,
-) -> Option<L3vpn> {
+pub(super) fn usages(vrf: &VrfName, vpn: &L3vpn) -> Vec<Usage> {
+    let mut usages = vec![Usage::owning("vrf", Resource::L3vpn(vrf.clone()))];
+    usages.extend(vpn.bgp.rd.map(|rd| Usage::owning("rd", Resource::Rd(rd))));
+    usages
+}
+
+fn read_vpn(table: &Table, vrf: &VrfName, settings: &Settings) -> Option<L3vpn> {
     let global = vrf.is_default() && !["rd", "import", "export"].iter().any(|key| table.has(key));
     let mut bgp = VrfConfig::default();
     bgp.rd = if global {
@@ -124,7 +110,7 @@ fn read_vpn(
     }
     let redistribute = table.list::<Protocol>("redistribute").unwrap_or_default();
     let mode = table.get("mode").unwrap_or(EncapMode::EncapReduced);
-    let hmac_key = keys.named(table);
+    let hmac_key = settings.security.named(table);
     if !matches!(mode, EncapMode::Encap | EncapMode::EncapReduced) {
         table.reject(
             "mode",
@@ -142,7 +128,7 @@ fn read_vpn(
             Behavior::EndDt6 { vrf: vrf() },
         ),
     };
-    let locator = locators::named_or_only(table, "[[l3vpn]]", locators)?;
+    let locator = locators::named_or_only(table, "[[l3vpn]]", settings)?;
     Some(L3vpn {
         origin: table.origin(),
         bgp,

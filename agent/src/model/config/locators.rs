@@ -2,8 +2,8 @@
 
 use ipnet::Ipv6Net;
 
-use super::error::nearest;
 use super::reader::{Table, Unique};
+use super::statement::Settings;
 use super::value::{Bounded, routable};
 use crate::model::locator::{self, Locator};
 
@@ -95,11 +95,13 @@ fn read_definition(table: &Table, name: &str, frr_enabled: bool) -> Option<Locat
 }
 
 /// The locator that the key `locator` of another section names.
-pub fn named<'a>(table: &Table, locators: &'a [LocatorConfig]) -> Option<&'a LocatorConfig> {
+pub(super) fn named<'a>(table: &Table, settings: &Settings<'a>) -> Option<&'a LocatorConfig> {
+    let locators = settings.locators;
     let name: String = table.get("locator")?;
     let found = locators.iter().find(|locator| locator.name == name);
     if found.is_none() {
-        let hint = match nearest(&name, locators.iter().map(|locator| locator.name.as_str())) {
+        let names = || locators.iter().map(|locator| locator.name.as_str());
+        let hint = match settings.suggestions.nearest(&name, names) {
             Some(meant) => format!("did you mean {meant:?}?"),
             None => "add one, even if FRR defines its prefix".to_owned(),
         };
@@ -110,13 +112,13 @@ pub fn named<'a>(table: &Table, locators: &'a [LocatorConfig]) -> Option<&'a Loc
 }
 
 /// As [`named`], but `what` may leave the key out where there is no choice.
-pub fn named_or_only<'a>(
+pub(super) fn named_or_only<'a>(
     table: &Table,
     what: &str,
-    locators: &'a [LocatorConfig],
+    settings: &Settings<'a>,
 ) -> Option<&'a LocatorConfig> {
-    match locators {
-        _ if table.has("locator") => named(table, locators),
+    match settings.locators {
+        _ if table.has("locator") => named(table, settings),
         [only] => {
             table.allow(&["locator"]);
             Some(only)

@@ -1,5 +1,8 @@
-//! The configuration file. A [`Config`] that exists is valid: no later step checks it again.
-#![allow(dead_code, unused_imports)]
+//! The configuration. A [`Config`] that exists is valid: no later step checks it again.
+//!
+//! Each section's file reads its keys into a typed [`Statement`], from the file or from the
+//! [`Fields`] of an API object alike. The [`Validator`] checks statements against each other.
+#![allow(dead_code)]
 
 pub mod api;
 mod behaviors;
@@ -7,25 +10,32 @@ mod bgp;
 mod circuits;
 mod daemon;
 mod error;
+mod field;
+mod file;
 mod frr;
+mod index;
+mod keys;
 mod l2vpn;
 mod l3vpn;
 mod locators;
 mod map;
 pub mod metrics;
-pub mod overlay;
+mod objects;
 mod policies;
 mod policy_table;
 mod rank;
 mod reader;
+mod resource;
 mod routes;
 mod security;
 mod services;
 mod sids;
+mod statement;
 mod table_free;
 #[cfg(test)]
 mod tests;
 pub mod text;
+mod validator;
 mod value;
 
 use std::net::Ipv6Addr;
@@ -38,20 +48,27 @@ use ipnet::Ipv6Net;
 
 pub use bgp::{Bgp, Neighbor, Transport, accepts};
 pub use daemon::{DataplaneChoice, Startup};
-pub use error::ConfigError;
+pub use error::{ConfigError, MAX_LISTED, Mistake};
+pub use field::{Field, Fields};
+pub use file::File;
+#[cfg(test)]
+pub use index::visits;
 pub use l2vpn::{FarEnd, L2vpn, line_sids};
 pub use l3vpn::{L3vpn, Protocol};
 pub use locators::{LocatorConfig, around as locator_around};
 pub use map::{Changed, SharedMap};
-use policies::PolicyNames;
 pub use policies::{CandidatePath, Policy};
 pub use policy_table::{PolicyKey, PolicyTable};
 pub use rank::Rank;
-use reader::{Table, Unique};
+#[cfg(test)]
+pub use reader::asked;
+pub use resource::Resource;
 pub use routes::Steering;
 use security::Security;
 pub use sids::SidConfig;
+pub use statement::{Kind, ObjectId, Statement, Suggestions};
 pub use table_free::port_number;
+pub use validator::{Fault, Reading, Validator};
 pub use value::parse_mac;
 
 use crate::model::report::Origin;
@@ -116,52 +133,9 @@ impl Config {
             })
     }
 
-    pub fn parse(bytes: &[u8]) -> Result<Self, Vec<error::Mistake>> {
+    pub fn parse(bytes: &[u8]) -> Result<Self, Vec<Mistake>> {
         let text = text::decode(bytes).map_err(|mistake| vec![mistake])?;
-        reader::read_document(&text, Self::read)
-    }
-
-    fn read(top: &Table) -> Self {
-        let startup = daemon::read(top);
-        let frr_enabled = startup.frr.is_some();
-        let locators = locators::read(top, frr_enabled);
-        let security = security::read(top);
-        let mut addresses = Unique::new();
-        let policies = policies::read(top, &locators, &security, &mut addresses);
-        let names = PolicyNames {
-            in_file: &policies,
-            open: startup.vtysh,
-        };
-        let sids = sids::read(top, &startup, &locators, &security, &names, &mut addresses);
-        let file = l2vpn::Context {
-            startup: &startup,
-            locators: &locators,
-            keys: &security,
-            policies: &names,
-            sids: &sids,
-        };
-        let (routes, route_origins) = routes::read(top, &security, &names);
-        let sweep_timeout = top.get::<value::Bounded<u64, 1, 3600>>("sweep-timeout");
-        let mut config = Self {
-            sweep_timeout: Duration::from_secs(sweep_timeout.map_or(120, |seconds| seconds.0)),
-            source_address: top.get("source-address"),
-            l2vpns: l2vpn::read(top, &file, &mut addresses),
-            sids: sids.into_iter().collect(),
-            routes: routes.into_iter().collect(),
-            route_origins: route_origins.into_iter().collect(),
-            policies: policies.into_iter().collect(),
-            csids: Arc::new(policies::read_csids(top)),
-            bgp: top.table("bgp", |table| {
-                top.has("bgp").then(|| bgp::read(table, frr_enabled))?
-            }),
-            l3vpns: l3vpn::read(top, &locators, &security),
-            security: Arc::new(security),
-            locators: Arc::new(locators),
-            startup: Arc::new(startup),
-            vrfs: SharedMap::default(),
-        };
-        config.vrfs = config.count_vrfs();
-        config
+        file::validate(&text).map(|it| it.config().clone())
     }
 
     /// Who stated a route.
@@ -182,39 +156,6 @@ impl Config {
     pub fn vrf_changes_since<'a>(&'a self, old: &'a Self) -> impl Iterator<Item = &'a VrfName> {
         let recounted = self.vrfs.changes_since(&old.vrfs);
         recounted.filter_map(|it| it.old.xor(it.new).map(|_| it.key))
-    }
-
-    /// Keeps its meaning, and shares with `old` all that the two have in common.
-    pub fn share_with(&mut self, old: &Self) {
-        fn share<T: Eq>(new: &mut Arc<T>, old: &Arc<T>) {
-            if new == old {
-                *new = old.clone();
-            }
-        }
-        share(&mut self.startup, &old.startup);
-        share(&mut self.security, &old.security);
-        share(&mut self.locators, &old.locators);
-        share(&mut self.csids, &old.csids);
-        self.sids.share_with(&old.sids);
-        self.routes.share_with(&old.routes);
-        self.route_origins.share_with(&old.route_origins);
-        self.policies.share_with(&old.policies);
-        self.l3vpns.share_with(&old.l3vpns);
-        self.l2vpns.share_with(&old.l2vpns);
-        self.vrfs.share_with(&old.vrfs);
-    }
-
-    fn count_vrfs(&self) -> SharedMap<VrfName, usize> {
-        let interfaces = self.startup.fastpath.interfaces.iter();
-        let interfaces = interfaces.chain(self.security.domain.interfaces.keys());
-        let names = (interfaces.filter_map(|name| name.vrf()))
-            .chain(self.sids.values().filter_map(|sid| sid.behavior.vrf()))
-            .chain((self.l2vpns.values()).filter_map(|line| line.circuit.interface.vrf()))
-            .chain(self.routes.keys().map(|key| &key.vrf))
-            .chain(self.l3vpns.keys());
-        let mut counts = std::collections::BTreeMap::new();
-        names.for_each(|name| *counts.entry(name.clone()).or_default() += 1);
-        counts.into_iter().collect()
     }
 
     /// The keys that differ in `new` and cannot change while the daemon runs.

@@ -3,22 +3,22 @@
 use std::cmp::Reverse;
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU16;
+use std::sync::Arc;
 
 use dataplane_shim::{
     Behavior, Binding, Csid, CsidFlavor, EncapMode, KeyId, Path, SegmentList, Via,
 };
 use ipnet::Ipv6Net;
-use toml::de::DeValue;
 
 use super::behaviors::read_lengths;
-use super::error::nearest;
-use super::locators::{self, LocatorConfig};
+use super::locators;
 use super::rank::Rank;
 use super::reader::{Table, Unique};
+use super::resource::{Resource, Role, Usage};
 use super::routes::{read_segments, read_weight};
-use super::security::Security;
 use super::sids::{self, SidConfig};
-use super::value::{Bounded, FromValue, keyword, parsed_as};
+use super::statement::{Settings, Statement};
+use super::value::{Bounded, FromValue, Value, keyword, parsed_as};
 use crate::model::csid::{DEFAULT_BLOCK_BITS, DEFAULT_CSID_BITS};
 use crate::model::report::Origin;
 
@@ -72,13 +72,33 @@ impl Policy {
         };
         self.lists().cloned().map(via).map(Path::from).collect()
     }
+
+    pub(super) fn usages(&self) -> Vec<Usage> {
+        let key = (self.key).map(|(color, endpoint)| Resource::PolicyKey(color, endpoint));
+        let address = self.binding_sid.as_ref().and_then(|sid| sid.address);
+        let mut usages = Vec::from_iter(key.map(|it| Usage::owning("color", it)));
+        usages.extend(address.map(|it| Usage::owning("binding-sid", Resource::Sid(it))));
+        if self.name.is_empty() {
+            return usages;
+        }
+        let name = Arc::<str>::from(self.name.as_str());
+        usages.push(Usage::owning("name", Resource::PolicyName(name.clone())));
+        if self.mode == EncapMode::Insert {
+            usages.push(Usage::new(
+                "mode",
+                Role::Excludes,
+                Resource::Ipv4Steering(name),
+            ));
+        }
+        usages
+    }
 }
 
 /// An address, which may be the null endpoint `::` or `0.0.0.0`.
 struct Endpoint(IpAddr);
 
 impl FromValue for Endpoint {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         match parsed_as::<IpAddr>(value, "an IP address")? {
             null if null.is_unspecified() => Ok(Self(null)),
             _ => IpAddr::from_value(value).map(Self),
@@ -86,75 +106,60 @@ impl FromValue for Endpoint {
     }
 }
 
-/// `addresses` are those of local SIDs, which a binding SID may not share.
-pub fn read(
-    top: &Table,
-    locators: &[LocatorConfig],
-    keys: &Security,
-    addresses: &mut Unique<Ipv6Net>,
-) -> Vec<Policy> {
-    let (mut names, mut identities) = (Unique::new(), Unique::new());
-    top.tables("policy", |table| {
-        let color = table.get::<Color>("color").map(|color| color.0);
-        let endpoint = table.get::<Endpoint>("endpoint").map(|endpoint| endpoint.0);
-        if table.has("color") != table.has("endpoint") {
-            let why = "`color` and `endpoint` go together; the endpoint \"::\" stands for none";
-            table.reject("color", why);
+/// Without a valid name it is still made, with an empty one, so that its clashes are told.
+pub(super) fn read(table: &Table, settings: &Settings) -> Statement {
+    let color = table.get::<Color>("color").map(|color| color.0);
+    let endpoint = table.get::<Endpoint>("endpoint").map(|endpoint| endpoint.0);
+    if table.has("color") != table.has("endpoint") {
+        let why = "`color` and `endpoint` go together; the endpoint \"::\" stands for none";
+        table.reject("color", why);
+    }
+    let fallback = table.get("fallback").unwrap_or(true);
+    let mode = table.get("mode").unwrap_or_default();
+    let behavior: fn(Binding) -> Behavior = match mode {
+        EncapMode::Encap => Behavior::EndB6Encaps,
+        EncapMode::EncapReduced => Behavior::EndB6EncapsRed,
+        EncapMode::Insert => Behavior::EndB6Insert,
+        EncapMode::EncapL2 | EncapMode::EncapL2Reduced => {
+            let why = "a policy's mode is \"encap\", \"encap-reduced\" or \"insert\"";
+            table.reject("mode", why);
+            Behavior::EndB6Encaps
         }
-        let fallback = table.get("fallback").unwrap_or(true);
-        let key = color.zip(endpoint);
-        if let Some((color, endpoint)) = key {
-            let what = format_args!("a policy with color {color} and endpoint {endpoint}");
-            identities.check(table, "color", (color, endpoint), what);
-        }
-        let mode = table.get("mode").unwrap_or_default();
-        let behavior: fn(Binding) -> Behavior = match mode {
-            EncapMode::Encap => Behavior::EndB6Encaps,
-            EncapMode::EncapReduced => Behavior::EndB6EncapsRed,
-            EncapMode::Insert => Behavior::EndB6Insert,
-            EncapMode::EncapL2 | EncapMode::EncapL2Reduced => {
-                let why = "a policy's mode is \"encap\", \"encap-reduced\" or \"insert\"";
-                table.reject("mode", why);
-                Behavior::EndB6Encaps
-            }
-        };
-        let hmac_key = keys.named(table);
-        let address = table.get::<Ipv6Addr>("binding-sid").map(Ipv6Net::from);
-        let locator = locators::named(table, locators);
-        if let Some(address) = address {
-            sids::check_address(table, "binding-sid", address, locator);
-            addresses.check(table, "binding-sid", address, format_args!("SID {address}"));
-        }
-        let candidates = read_candidates(table);
-        let name: String = table.require("name")?;
-        names.check(table, "name", name.clone(), format_args!("policy {name:?}"));
+    };
+    let hmac_key = settings.security.named(table);
+    let address = table.get::<Ipv6Addr>("binding-sid").map(Ipv6Net::from);
+    let locator = locators::named(table, settings);
+    if let Some(address) = address {
+        sids::check_address(table, "binding-sid", address, locator);
+    }
+    let candidates = read_candidates(table);
+    let name: String = table.require("name").unwrap_or_default();
 
-        let lists = Vec::new();
-        let binding_sid = (address.is_some() || locator.is_some()).then(|| SidConfig {
-            address,
-            locator: locator.map(|locator| locator.name.clone()),
-            policy: Some(name.clone()),
-            ..SidConfig::new(
-                behavior(Binding {
-                    lists,
-                    hmac_key,
-                    accounts: Vec::new(),
-                }),
-                Origin::Policy,
-            )
-        });
-        Some(Policy {
-            name,
-            origin: table.origin(),
-            rank: table.rank(),
-            key,
-            mode,
-            hmac_key,
-            fallback,
-            binding_sid,
-            candidates,
-        })
-    })
+    let lists = Vec::new();
+    let binding_sid = (address.is_some() || locator.is_some()).then(|| SidConfig {
+        address,
+        locator: locator.map(|locator| locator.name.clone()),
+        policy: Some(name.clone()),
+        ..SidConfig::new(
+            behavior(Binding {
+                lists,
+                hmac_key,
+                accounts: Vec::new(),
+            }),
+            Origin::Policy,
+        )
+    });
+    Statement::Policy(Arc::new(Policy {
+        name,
+        origin: table.origin(),
+        rank: table.rank(),
+        key: color.zip(endpoint),
+        mode,
+        hmac_key,
+        fallback,
+        binding_sid,
+        candidates,
+    }))
 }
 
 fn read_candidates(policy: &Table) -> Vec<CandidatePath> {
@@ -194,45 +199,22 @@ fn read_candidates(policy: &Table) -> Vec<CandidatePath> {
     candidates
 }
 
-/// The policies that other sections can name.
-pub struct PolicyNames<'a> {
-    pub in_file: &'a [Policy],
-    /// Whether more can be typed in vtysh, so that any name will do.
-    pub open: bool,
-}
-
-impl PolicyNames<'_> {
-    pub fn find(&self, name: &str) -> Option<&Policy> {
-        self.in_file.iter().find(|policy| policy.name == name)
-    }
-
-    /// The value of the key `policy`, even if there is no such policy.
-    pub fn named(&self, table: &Table) -> Option<String> {
-        let name: String = table.get("policy")?;
-        for key in ["segments", "mode", "hmac-key"]
-            .iter()
-            .filter(|key| table.has(key))
-        {
+/// The value of the key `policy`. The validator checks that there is such a policy.
+pub fn named(table: &Table) -> Option<String> {
+    let name: String = table.get("policy")?;
+    for key in ["segments", "mode", "hmac-key"] {
+        if table.has(key) {
             table.reject(
                 key,
                 format!("with `policy`, `{key}` is the policy's to say"),
             );
         }
-        if self.find(&name).is_none() && !self.open {
-            let meant = nearest(&name, self.in_file.iter().map(|it| it.name.as_str()));
-            let hint = meant.map(|meant| format!("; did you mean {meant:?}?"));
-            let why = format!(
-                "there is no [[policy]] named {name:?}{}",
-                hint.unwrap_or_default()
-            );
-            table.reject("policy", why);
-        }
-        Some(name)
     }
+    Some(name)
 }
 
 impl FromValue for Option<CsidFlavor> {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let words = [
             ("next-csid", Some(CsidFlavor::Next)),
             ("replace-csid", Some(CsidFlavor::Replace)),

@@ -1,8 +1,9 @@
 //! Every SR Policy, whoever has stated it.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use super::{Changed, Policy, Rank, SharedMap};
+use super::{Changed, Policy, Rank, SharedMap, rank};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum PolicyKey {
@@ -60,24 +61,30 @@ impl PolicyTable {
     }
 
     /// No other policy may have its key, its name or its rank.
-    pub(super) fn insert(&mut self, policy: Policy) {
+    pub(super) fn insert(&mut self, policy: Arc<Policy>) {
         let key = policy.table_key();
         self.by_name.insert(policy.name.clone(), key.clone());
         self.by_rank.insert(policy.rank.clone(), key.clone());
         self.policies.insert(key, policy);
     }
 
+    pub(super) fn remove(&mut self, policy: &Policy) {
+        self.by_name.remove(&policy.name);
+        self.by_rank.remove(&policy.rank);
+        self.policies.remove(&policy.table_key());
+    }
+
     pub(super) fn share_with(&mut self, old: &Self) {
+        let in_file = self.iter().take_while(|it| it.rank.is_in_file());
+        let former = in_file.map(|it| Some(&old.named(&it.name)?.rank));
+        let mut ranks = rank::carry_over(former).into_iter();
+        let unranked = std::mem::take(self);
+        for mut policy in unranked.iter().cloned() {
+            policy.rank = ranks.next().unwrap_or(policy.rank);
+            self.insert(Arc::new(policy));
+        }
         self.policies.share_with(&old.policies);
         self.by_name.share_with(&old.by_name);
         self.by_rank.share_with(&old.by_rank);
-    }
-}
-
-impl FromIterator<Policy> for PolicyTable {
-    fn from_iter<I: IntoIterator<Item = Policy>>(policies: I) -> Self {
-        let mut table = Self::default();
-        policies.into_iter().for_each(|it| table.insert(it));
-        table
     }
 }

@@ -1,4 +1,4 @@
-//! Reads a TOML document key by key, and gathers every mistake with its position.
+//! Reads tables key by key, and gathers every mistake, with its position if it is in the file.
 //!
 //! A section's code asks a [`Table`] for each key that it knows. Whatever it did not ask for is
 //! then reported as unknown, so it must ask for all of its keys before it gives up on a mistake.
@@ -9,12 +9,12 @@ use std::collections::{BTreeSet, HashMap};
 use std::fmt::Display;
 use std::hash::Hash;
 
-use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::DeTable;
 
-use super::error::{MAX_LISTED, Mistake, nearest};
-use super::overlay::Overlay;
+use super::error::{MAX_LISTED, Mistake, Position, nearest};
+use super::field::{Entries, Fields, Value};
 use super::rank::Rank;
+use super::statement::ObjectId;
 use super::text;
 use super::value::FromValue;
 use crate::model::report::Origin;
@@ -23,39 +23,41 @@ use crate::support::logging::escape;
 /// Further along a line, a column is counted in bytes: there may be a mistake in every one.
 const COUNTED_COLUMNS: usize = 4096;
 
-/// Parses `text`, and gives its top level to `read`.
-pub fn read_document<T>(text: &str, read: impl FnOnce(&Table) -> T) -> Result<T, Vec<Mistake>> {
-    text::check_weight(text).map_err(|mistake| vec![mistake])?;
-    read_overlaid(text, &[], read)
+/// Gives the file's top level to `read`. Fails if the text is not TOML.
+pub fn read_file<T>(
+    text: &str,
+    read: impl FnOnce(&Table) -> T,
+) -> Result<(T, Vec<Mistake>), Mistake> {
+    text::check_weight(text)?;
+    let root = DeTable::parse(text).map_err(|error| syntax_mistake(text, &error))?;
+    let line_ends = text.match_indices('\n').map(|(end, _)| end).collect();
+    let document = Document::new(Source::File { text, line_ends });
+    let result = document.visit(Heading::default(), Entries::File(root.get_ref()), read);
+    Ok((result, document.mistakes.into_inner()))
 }
 
-/// As [`read_document`], as if each of `overlays` were one more `[[table]]` at the end.
-pub fn read_overlaid<T>(
-    text: &str,
-    overlays: &[Overlay],
+/// Gives `read` an object's keys as if they were a table of the file. If the file would need
+/// several tables for the object, `part` tells them apart.
+pub fn read_object<T>(
+    id: &ObjectId,
+    part: usize,
+    fields: &Fields,
     read: impl FnOnce(&Table) -> T,
-) -> Result<T, Vec<Mistake>> {
-    let root = DeTable::parse(text).map_err(|error| vec![syntax_mistake(text, &error)])?;
-    let document = Document {
-        text,
-        overlays,
-        line_ends: text.match_indices('\n').map(|(end, _)| end).collect(),
-        mistakes: RefCell::default(),
+) -> (T, Vec<Mistake>) {
+    let document = Document::new(Source::Object { id, part });
+    let heading = Heading {
+        path: id.kind.section().to_owned(),
+        repeated: true,
+        ..Heading::default()
     };
-    let result = document.visit(Heading::default(), root.get_ref(), read);
-    let mut mistakes = document.mistakes.into_inner();
-    mistakes.sort_by_key(|mistake| (mistake.overlay, mistake.position));
-    if mistakes.is_empty() {
-        Ok(result)
-    } else {
-        Err(mistakes)
-    }
+    let result = document.visit(heading, Entries::Fields(fields), read);
+    (result, document.mistakes.into_inner())
 }
 
 fn syntax_mistake(text: &str, error: &toml::de::Error) -> Mistake {
     let mut message = format!("not valid TOML: {}", error.message());
     let Some(before) = error.span().and_then(|span| text.get(..span.start)) else {
-        return Mistake::in_file(message);
+        return Mistake::new(message);
     };
     let line = text.split('\n').nth(before.matches('\n').count());
     let value = text
@@ -74,39 +76,50 @@ fn syntax_mistake(text: &str, error: &toml::de::Error) -> Mistake {
     Mistake::after(before, message)
 }
 
+enum Source<'a> {
+    File {
+        text: &'a str,
+        line_ends: Vec<usize>,
+    },
+    Object {
+        id: &'a ObjectId,
+        part: usize,
+    },
+}
+
 struct Document<'a> {
-    text: &'a str,
-    overlays: &'a [Overlay<'a>],
-    line_ends: Vec<usize>,
+    source: Source<'a>,
     mistakes: RefCell<Vec<Mistake>>,
 }
 
-impl Document<'_> {
-    fn position(&self, offset: usize) -> (usize, usize) {
-        let line = self.line_ends.partition_point(|end| *end < offset);
-        let start = line.checked_sub(1).map_or(0, |i| self.line_ends[i] + 1);
-        let before = self.text.get(start..offset).unwrap_or_default();
+impl<'a> Document<'a> {
+    fn new(source: Source<'a>) -> Self {
+        let mistakes = RefCell::default();
+        Self { source, mistakes }
+    }
+
+    fn position(&self, offset: usize) -> Option<Position> {
+        let Source::File { text, line_ends } = &self.source else {
+            return None;
+        };
+        let line = line_ends.partition_point(|end| *end < offset);
+        let start = line.checked_sub(1).map_or(0, |i| line_ends[i] + 1);
+        let before = text.get(start..offset).unwrap_or_default();
         let column = match before.len() {
             ..COUNTED_COLUMNS => before.chars().count(),
             bytes => bytes,
         };
-        (line + 1, column + 1)
+        Some((line + 1, column + 1))
     }
 
-    fn mistake(&self, overlay: Option<usize>, offset: usize, message: impl Display) -> Mistake {
+    fn mistake(&self, offset: usize, message: impl Display) -> Mistake {
         Mistake {
-            position: overlay.is_none().then(|| self.position(offset)),
-            overlay,
+            position: self.position(offset),
             message: escape(&message.to_string()),
         }
     }
 
-    fn report(&self, overlay: Option<usize>, offset: usize, message: impl Display) {
-        let mistake = self.mistake(overlay, offset, message);
-        self.mistakes.borrow_mut().push(mistake);
-    }
-
-    fn visit<T>(&self, heading: Heading, entries: &DeTable, read: impl FnOnce(&Table) -> T) -> T {
+    fn visit<T>(&self, heading: Heading, entries: Entries, read: impl FnOnce(&Table) -> T) -> T {
         let table = Table {
             document: self,
             heading,
@@ -127,8 +140,6 @@ struct Heading {
     offset: usize,
     /// Its place in the list of repeated tables.
     index: usize,
-    /// Which overlay the table is in, if it is not in the file.
-    overlay: Option<usize>,
 }
 
 impl Display for Heading {
@@ -144,42 +155,42 @@ impl Display for Heading {
 pub struct Table<'a> {
     document: &'a Document<'a>,
     heading: Heading,
-    entries: &'a DeTable<'a>,
+    entries: Entries<'a>,
     known: RefCell<Vec<&'static str>>,
 }
 
 impl<'a> Table<'a> {
     pub fn has(&self, key: &str) -> bool {
-        self.entries.contains_key(key) || self.overlays(key).next().is_some()
+        self.entries.get(key).is_some()
     }
 
     /// Who stated this table.
     pub fn origin(&self) -> Origin {
-        let overlay = self.heading.overlay;
-        overlay.map_or(Origin::Config, |index| self.document.overlays[index].origin)
+        self.rank().origin()
     }
 
     pub fn rank(&self) -> Rank {
-        match self.heading.overlay.map(|it| &self.document.overlays[it]) {
-            Some(overlay) => Rank::Named(overlay.origin, overlay.name.into()),
-            None => Rank::File(self.heading.index as u64),
+        match self.document.source {
+            Source::File { .. } => Rank::in_file(self.heading.index),
+            Source::Object { id, .. } => id.rank.clone(),
         }
     }
 
     /// Whether `key` is absent, or an empty list.
     pub fn is_empty(&self, key: &str) -> bool {
         let value = self.entries.get(key);
-        value.is_none_or(|value| {
-            value
-                .get_ref()
-                .as_array()
-                .is_some_and(|items| items.is_empty())
-        })
+        value.is_none_or(|value| value.as_list().is_some_and(|items| items.is_empty()))
     }
 
     /// The value of `key`; `None` if it is absent, or wrong and now reported.
     pub fn get<T: FromValue>(&self, key: &'static str) -> Option<T> {
         self.convert(key, self.take(key)?)
+    }
+
+    /// What an earlier [`Self::get`] has given, without reporting a mistake again.
+    pub fn peek<T: FromValue>(&self, key: &str) -> Option<T> {
+        let value = self.entries.get(key);
+        T::from_value(value.filter(|_| self.known.borrow().contains(&key))?).ok()
     }
 
     pub fn require<T: FromValue>(&self, key: &'static str) -> Option<T> {
@@ -191,11 +202,11 @@ impl<'a> Table<'a> {
 
     /// The items of an array; `None` if it is absent, or any is wrong and now reported.
     pub fn list<T: FromValue>(&self, key: &'static str) -> Option<Vec<T>> {
-        let Some(items) = self.take(key)?.get_ref().as_array() else {
+        let Some(items) = self.take(key)?.as_list() else {
             self.reject(key, format!("`{key}` must be a list: {key} = [ ... ]"));
             return None;
         };
-        let items: Vec<_> = items.iter().map(|item| self.convert(key, item)).collect();
+        let items: Vec<_> = items.into_iter().map(|it| self.convert(key, it)).collect();
         items.into_iter().collect()
     }
 
@@ -208,15 +219,15 @@ impl<'a> Table<'a> {
         let Some(value) = self.take(key) else {
             return true;
         };
-        let Some(entries) = value.get_ref().as_table() else {
+        let Some(entries) = value.as_table() else {
             self.reject(key, format!("`{key}` must be a table: {key} = {{ ... }}"));
             return false;
         };
-        let mut entries = Vec::from_iter(entries);
-        entries.sort_by_key(|(name, _)| name.span().start);
-        let wrong = entries.into_iter().filter(|(name, value)| {
-            let outcome = T::from_value(value.get_ref()).and_then(|it| read(name.get_ref(), it));
-            let report = |why| self.report(name.span().start, format_args!("`{key}`: {why}"));
+        let mut entries = entries.all();
+        entries.sort_by_key(|(offset, ..)| *offset);
+        let wrong = entries.into_iter().filter(|&(offset, name, value)| {
+            let outcome = T::from_value(value).and_then(|it| read(name, it));
+            let report = |why| self.report(offset, format_args!("`{key}`: {why}"));
             outcome.map_err(report).is_err()
         });
         wrong.count() == 0
@@ -225,45 +236,17 @@ impl<'a> Table<'a> {
     /// Reads the table `[key]`, which is taken as empty if it is absent.
     pub fn table<T>(&self, key: &'static str, read: impl FnOnce(&Table) -> T) -> T {
         let heading = self.heading_of(key, false, self.offset_of(key));
-        let entries = self.take(key).map(|value| value.get_ref().as_table());
+        let entries = self.take(key).map(Value::as_table);
         if matches!(entries, Some(None)) {
             self.reject(key, format!("`{key}` must be one table: write {heading}"));
         }
-        let empty = DeTable::new();
-        self.document
-            .visit(heading, entries.flatten().unwrap_or(&empty), read)
+        let empty = Fields::new();
+        let entries = entries.flatten().unwrap_or(Entries::Fields(&empty));
+        self.document.visit(heading, entries, read)
     }
 
-    /// Reads each `[[key]]`: the file's, and then those laid over it.
+    /// Reads each `[[key]]`.
     pub fn tables<T>(
-        &self,
-        key: &'static str,
-        mut read: impl FnMut(&Table) -> Option<T>,
-    ) -> Vec<T> {
-        let mut all = self.own_tables(key, &mut read);
-        for (index, overlay) in self.overlays(key) {
-            let overlay_index = Some(index);
-            let value = DeValue::parse(overlay.text).map(Spanned::into_inner);
-            let Ok(DeValue::Table(entries)) = value else {
-                self.document.report(overlay_index, 0, "it is not a table");
-                continue;
-            };
-            let heading = Heading {
-                overlay: overlay_index,
-                ..self.heading_of(key, true, 0)
-            };
-            all.extend(self.document.visit(heading, &entries, &mut read));
-        }
-        all
-    }
-
-    fn overlays(&self, key: &str) -> impl Iterator<Item = (usize, &'a Overlay<'a>)> {
-        let at_top = self.heading.path.is_empty();
-        let all = if at_top { self.document.overlays } else { &[] };
-        (all.iter().enumerate()).filter(move |(_, overlay)| overlay.section == key)
-    }
-
-    fn own_tables<T>(
         &self,
         key: &'static str,
         mut read: impl FnMut(&Table) -> Option<T>,
@@ -271,21 +254,21 @@ impl<'a> Table<'a> {
         let Some(value) = self.take(key) else {
             return Vec::new();
         };
-        let items = value.get_ref().as_array();
-        let Some(items) = items.filter(|items| items.iter().all(|i| i.get_ref().is_table())) else {
+        let items = value.as_list();
+        let Some(items) = items.filter(|all| all.iter().all(|it| it.as_table().is_some())) else {
             let heading = self.heading_of(key, true, 0);
             self.reject(key, format!("`{key}` must be written {heading}"));
             return Vec::new();
         };
-        let read_item = |(index, item): (usize, &Spanned<DeValue>)| {
+        let items = items.into_iter().enumerate();
+        let read_items = items.filter_map(|(index, item)| {
             let heading = Heading {
                 index,
-                ..self.heading_of(key, true, item.span().start)
+                ..self.heading_of(key, true, item.offset())
             };
-            self.document
-                .visit(heading, item.get_ref().as_table()?, &mut read)
-        };
-        items.iter().enumerate().filter_map(read_item).collect()
+            self.document.visit(heading, item.as_table()?, &mut read)
+        });
+        read_items.collect()
     }
 
     /// Reports a mistake at the value of `key`, or at the heading if there is none.
@@ -294,13 +277,18 @@ impl<'a> Table<'a> {
     }
 
     fn report(&self, offset: usize, message: impl Display) {
-        self.document.report(self.heading.overlay, offset, message);
+        let mistake = self.document.mistake(offset, message);
+        self.document.mistakes.borrow_mut().push(mistake);
     }
 
     /// A mistake at the value of `key`, which is not reported.
     pub fn mistake(&self, key: &str, message: String) -> Mistake {
-        self.document
-            .mistake(self.heading.overlay, self.offset_of(key), message)
+        self.document.mistake(self.offset_of(key), message)
+    }
+
+    /// Where [`Self::reject`] would report a mistake, if this is the file.
+    pub fn position_of(&self, key: &str) -> Option<Position> {
+        self.document.position(self.offset_of(key))
     }
 
     /// Takes keys as known, whether or not they are then asked for.
@@ -308,19 +296,19 @@ impl<'a> Table<'a> {
         self.known.borrow_mut().extend(keys);
     }
 
-    fn take(&self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
+    fn take(&self, key: &'static str) -> Option<Value<'a>> {
         self.known.borrow_mut().push(key);
         self.entries.get(key)
     }
 
-    fn convert<T: FromValue>(&self, key: &str, value: &Spanned<DeValue>) -> Option<T> {
-        let report = |why| self.report(value.span().start, format_args!("`{key}`: {why}"));
-        T::from_value(value.get_ref()).map_err(report).ok()
+    fn convert<T: FromValue>(&self, key: &str, value: Value) -> Option<T> {
+        let report = |why| self.report(value.offset(), format_args!("`{key}`: {why}"));
+        T::from_value(value).map_err(report).ok()
     }
 
     fn offset_of(&self, key: &str) -> usize {
         let value = self.entries.get(key);
-        value.map_or(self.heading.offset, |value| value.span().start)
+        value.map_or(self.heading.offset, Value::offset)
     }
 
     fn heading_of(&self, key: &str, repeated: bool, offset: usize) -> Heading {
@@ -333,16 +321,14 @@ impl<'a> Table<'a> {
             repeated,
             offset,
             index: 0,
-            overlay: self.heading.overlay,
         }
     }
 
     fn report_unknown_keys(&self) {
         let known = self.known.borrow();
         #[cfg(test)]
-        super::overlay::asked::note(&self.heading.path, &known);
-        for key in self.entries.keys() {
-            let name: &str = key.get_ref();
+        asked::note(&self.heading.path, &known);
+        for (offset, name, _) in self.entries.all() {
             if known.contains(&name) {
                 continue;
             }
@@ -358,8 +344,7 @@ impl<'a> Table<'a> {
                 format!("; its keys are {}", all.join(", "))
             };
             let (name, heading) = (name.escape_debug(), &self.heading);
-            let message = format!("unknown key `{name}` in {heading}{hint}");
-            self.report(key.span().start, message);
+            self.report(offset, format!("unknown key `{name}` in {heading}{hint}"));
         }
     }
 }
@@ -368,26 +353,27 @@ pub fn not_supported(what: impl Display) -> String {
     format!("{what} is not supported by this release")
 }
 
-#[derive(Clone, Copy)]
-enum Place {
-    Line(usize),
-    Overlay(usize),
-}
+/// Values that may appear only once in the file's settings or in one object, each with its line or
+/// its part of the object. What objects may not have in common is the validator's to check.
+pub struct Unique<T>(HashMap<T, usize>);
 
-/// Values that may appear only once, with the place of each.
-pub struct Unique<T>(HashMap<T, Place>);
+impl<T> Default for Unique<T> {
+    fn default() -> Self {
+        Self(HashMap::new())
+    }
+}
 
 impl<T: Eq + Hash> Unique<T> {
     pub fn new() -> Self {
-        Self(HashMap::new())
+        Self::default()
     }
 
     /// Reports `what` at `key` if `value` was seen before.
     pub fn check(&mut self, table: &Table, key: &str, value: T, what: impl Display) {
-        let document = table.document;
-        let here = match table.heading.overlay {
-            Some(index) => Place::Overlay(index),
-            None => Place::Line(document.position(table.offset_of(key)).0),
+        let source = &table.document.source;
+        let here = match source {
+            Source::File { .. } => table.position_of(key).map_or(0, |(line, _)| line),
+            Source::Object { part, .. } => *part,
         };
         let first = match self.0.entry(value) {
             Entry::Occupied(first) => *first.get(),
@@ -396,23 +382,34 @@ impl<T: Eq + Hash> Unique<T> {
                 return;
             }
         };
-        match (first, here) {
-            (Place::Line(line), Place::Line(_)) => {
-                table.reject(key, format!("{what} is already on line {line}"));
-            }
-            // Whichever is read first, the file is never the one at fault.
-            (Place::Line(line), Place::Overlay(index))
-            | (Place::Overlay(index), Place::Line(line)) => {
-                let message = format!("{what} is also on line {line} of the file");
-                document.report(Some(index), 0, message);
-            }
-            (Place::Overlay(first), Place::Overlay(index)) if first == index => {
-                table.reject(key, format!("{what} is there twice"));
-            }
-            (Place::Overlay(first), Place::Overlay(_)) => {
-                let other = &document.overlays[first];
-                table.reject(key, format!("{what} is already stated by {other}"));
-            }
-        }
+        let why = match source {
+            Source::File { .. } => format!("{what} is already on line {first}"),
+            Source::Object { .. } if first == here => format!("{what} is there twice"),
+            Source::Object { id, .. } => format!("{what} is already stated by {id}"),
+        };
+        table.reject(key, why);
+    }
+}
+
+/// Lets a test learn which keys the sections' code knows.
+#[cfg(test)]
+pub mod asked {
+    use std::cell::RefCell;
+    use std::collections::{BTreeMap, BTreeSet};
+
+    type Keys = BTreeMap<String, BTreeSet<String>>;
+
+    thread_local!(static ASKED: RefCell<Keys> = RefCell::default());
+
+    pub fn note(table: &str, keys: &[&str]) {
+        let keys = keys.iter().map(|key| key.to_string());
+        ASKED.with_borrow_mut(|all| all.entry(table.to_owned()).or_default().extend(keys));
+    }
+
+    /// By table, such as `policy.candidate`, in reading `text`, valid or not.
+    pub fn keys_for(text: &str) -> Keys {
+        ASKED.take();
+        let _ = crate::model::config::Config::parse(text.as_bytes());
+        ASKED.take()
     }
 }

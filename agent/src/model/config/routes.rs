@@ -3,15 +3,18 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::num::NonZeroU16;
+use std::sync::Arc;
 
 use dataplane_shim::{EncapMode, InterfaceName, Path, RouteKey, SegmentList, Via, VrfName};
 use ipnet::IpNet;
 
-use super::policies::PolicyNames;
+use super::field::{Field, Fields};
+use super::policies;
 use super::reader::{Table, Unique};
+use super::resource::{Detail, Resource, Role, Usage};
 use super::security::Security;
+use super::statement::{Settings, Statement};
 use super::value::Bounded;
-use crate::model::report::Origin;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Steering {
@@ -19,34 +22,65 @@ pub enum Steering {
     Policy(String),
 }
 
-/// The routes, and who stated those that are not the file's.
-type Routes = (BTreeMap<RouteKey, Steering>, BTreeMap<RouteKey, Origin>);
+/// The routes of some tables. Tables with the same key make one route with several paths.
+#[derive(Default)]
+pub(super) struct Routes {
+    routes: BTreeMap<RouteKey, Steering>,
+    paths: Unique<(RouteKey, Via)>,
+}
 
-/// Entries with the same key make one route with several paths.
-pub fn read(top: &Table, keys: &Security, policies: &PolicyNames) -> Routes {
-    let (mut routes, mut origins) = Routes::default();
-    let mut unique = Unique::new();
-    top.tables("route", |table| {
-        let (key, steering) = read_entry(table, keys, policies)?;
+impl Routes {
+    /// Returns the route as this table alone has it.
+    pub fn read(&mut self, table: &Table, settings: &Settings) -> Option<Statement> {
+        let (key, steering) = read_entry(table, settings.security)?;
         let to = key.to;
-        if table.origin() != Origin::Config {
-            origins.insert(key.clone(), table.origin());
-        }
         if let Steering::Paths(paths) = &steering {
             let what = format_args!("this path to {to}");
-            unique.check(table, "to", (key.clone(), paths.first()?.via.clone()), what);
+            (self.paths).check(table, "to", (key.clone(), paths.first()?.via.clone()), what);
         }
-        match (routes.get_mut(&key), steering) {
-            (None, steering) => drop(routes.insert(key, steering)),
+        match (self.routes.get_mut(&key), steering.clone()) {
+            (None, steering) => drop(self.routes.insert(key.clone(), steering)),
             (Some(Steering::Paths(paths)), Steering::Paths(more)) => paths.extend(more),
             _ => table.reject(
                 "to",
                 format!("a route with `policy` must be the only one to {to}"),
             ),
         }
-        Some(())
-    });
-    (routes, origins)
+        Some(Statement::Route(key, Arc::new(steering)))
+    }
+
+    pub fn into_statements(self) -> impl Iterator<Item = Statement> {
+        (self.routes.into_iter()).map(|(key, it)| Statement::Route(key, Arc::new(it)))
+    }
+}
+
+/// Outside the file a route is one object, which stands for a table for each of its `paths`.
+pub fn tables(route: &Fields) -> Vec<Fields> {
+    let mut common = route.clone();
+    let paths = match common.remove("paths") {
+        Some(Field::List(paths)) if !paths.is_empty() => paths,
+        _ => return vec![common],
+    };
+    let table = |path| {
+        let mut table = common.clone();
+        if let Field::Table(keys) = path {
+            table.extend(keys);
+        }
+        table
+    };
+    paths.into_iter().map(table).collect()
+}
+
+pub(super) fn usages(key: &RouteKey, steering: &Steering) -> Vec<Usage> {
+    let Steering::Policy(name) = steering else {
+        return Vec::new();
+    };
+    let mut usages = vec![Usage::of_policy(name)];
+    if key.to.addr().is_ipv4() {
+        let resource = Resource::Ipv4Steering(name.as_str().into());
+        usages.push(Usage::new("policy", Role::Uses, resource).with(Detail::Destination(key.to)));
+    }
+    usages
 }
 
 pub fn read_weight(table: &Table) -> NonZeroU16 {
@@ -54,16 +88,12 @@ pub fn read_weight(table: &Table) -> NonZeroU16 {
     (weight.and_then(|weight| NonZeroU16::new(weight.0))).unwrap_or(NonZeroU16::MIN)
 }
 
-fn read_entry(
-    table: &Table,
-    keys: &Security,
-    policies: &PolicyNames,
-) -> Option<(RouteKey, Steering)> {
+fn read_entry(table: &Table, keys: &Security) -> Option<(RouteKey, Steering)> {
     let to: Option<IpNet> = table.require("to");
     let from = table.get::<ipnet::Ipv6Net>("from");
     let vrf: VrfName = table.get("vrf").unwrap_or_default();
     let weight = read_weight(table);
-    let policy = policies.named(table);
+    let policy = policies::named(table);
     let segments = read_headend(table, to, keys);
     let gateway = read_gateway(table, to, &vrf);
 
@@ -94,8 +124,6 @@ fn read_entry(
     }
     let from = from.filter(|from| from.prefix_len() > 0);
     let steering = if let Some(name) = policy {
-        let mode = policies.find(&name).map(|policy| policy.mode);
-        check_insertion(table, "policy", mode.unwrap_or_default(), Some(to));
         Steering::Policy(name)
     } else {
         let via = segments.or(gateway)?;
@@ -108,11 +136,8 @@ fn read_entry(
     Some((RouteKey { vrf, to, from }, steering))
 }
 
-fn check_insertion(table: &Table, key: &str, mode: EncapMode, to: Option<IpNet>) {
-    if let (EncapMode::Insert, Some(IpNet::V4(to))) = (mode, to) {
-        let why = format!("an SRH can be inserted only into IPv6, and {to} is IPv4");
-        table.reject(key, why);
-    }
+pub fn cannot_insert(to: IpNet) -> String {
+    format!("an SRH can be inserted only into IPv6, and {to} is IPv4")
 }
 
 pub fn read_segments(table: &Table) -> Option<SegmentList> {
@@ -125,7 +150,9 @@ fn read_headend(table: &Table, to: Option<IpNet>, keys: &Security) -> Option<Via
     let mode = table.get("mode").unwrap_or_default();
     let hmac_key = keys.named(table);
     let segments = read_segments(table)?;
-    check_insertion(table, "mode", mode, to);
+    if let (EncapMode::Insert, Some(to @ IpNet::V4(_))) = (mode, to) {
+        table.reject("mode", cannot_insert(to));
+    }
     Some(Via::Segments {
         segments,
         mode,

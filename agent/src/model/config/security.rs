@@ -9,11 +9,10 @@ use dataplane_shim::{
     InterfacePolicy, KeyId,
 };
 use ipnet::Ipv6Net;
-use toml::de::DeValue;
 
 use super::error::Mistake;
 use super::reader::{Table, Unique};
-use super::value::{Bounded, FromValue, keyword, string};
+use super::value::{Bounded, FromValue, Value, keyword, string};
 
 /// Longer than any secret, even if it was saved as UTF-16.
 const MAX_SECRET_FILE: u64 = 256;
@@ -47,32 +46,32 @@ impl Security {
 }
 
 impl FromValue for KeyId {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let id = Bounded::<u32, 1, 0xffff_ffff>::from_value(value)?;
         Self::try_from(id.0).map_err(|error| error.to_string())
     }
 }
 
 impl FromValue for HmacSecret {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         Self::new(string(value)?.as_bytes()).map_err(|error| error.to_string())
     }
 }
 
 impl FromValue for HmacAlgorithm {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         keyword(value, &[("sha256", Self::Sha256), ("sha1", Self::Sha1)])
     }
 }
 
 impl FromValue for HmacFormat {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         keyword(value, &[("linux", Self::Linux), ("rfc8754", Self::Rfc8754)])
     }
 }
 
 impl FromValue for HmacPolicy {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let words = [
             ("ignore", Self::Ignore),
             ("verify", Self::Verify),

@@ -1,19 +1,18 @@
 //! `[[sid]]`.
 
-use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use dataplane_shim::{Behavior, Csid, CsidFlavor, Flavors, Sid};
 use ipnet::Ipv6Net;
 
+use super::keys::Keys;
 use super::locators::{self, LocatorConfig};
-use super::policies::PolicyNames;
-use super::reader::{Table, Unique};
-use super::security::Security;
-use super::services::ReturnInterfaces;
+use super::reader::Table;
+use super::resource::{Detail, Resource, Usage};
+use super::statement::{Settings, Statement};
 use super::value::routable;
-use super::{Rank, Startup, behaviors, table_free};
+use super::{behaviors, policies};
 use crate::model::csid::{self, Compression};
-use crate::model::locator;
 use crate::model::report::Origin;
 use crate::model::state::Purpose;
 
@@ -84,98 +83,46 @@ impl SidConfig {
     }
 }
 
-pub fn read(
-    top: &Table,
-    startup: &Startup,
-    locators: &[LocatorConfig],
-    keys: &Security,
-    policies: &PolicyNames,
-    addresses: &mut Unique<Ipv6Net>,
-) -> Vec<(Rank, SidConfig)> {
-    let mut purposes = Unique::new();
-    let mut returns = ReturnInterfaces::default();
-    top.tables("sid", |table| {
-        let address: Option<Ipv6Net> = table.get("address");
-        let locator = locators::named(table, locators);
-        let policy = policies.named(table);
-        let nested = table.get("nested");
-        let (behavior, flavors, compression) = behaviors::read(table, keys)?;
-        let sid = SidConfig {
-            owner: table.origin(),
-            address,
-            locator: locator.map(|locator| locator.name.clone()),
-            behavior,
-            flavors,
-            compression,
-            policy,
-            nested,
-        };
-        if sid.nested.is_some() && !sid.behavior.uncovers_global_ipv6() {
-            let why = "`nested` is for End.DT6, End.DT46 and End.DX6 in the default VRF";
-            table.reject("nested", why);
-        }
-
-        if !table.has("address") && !table.has("locator") {
-            table.reject("address", "[[sid]] needs `address` or `locator`");
-        }
-        if let Some(address) = address {
-            check_address(table, "address", address, locator);
-        }
-        table_free::check(table, &sid, startup);
-        check_ports(table, &sid.behavior, startup);
-        match &sid.behavior {
-            Behavior::EndAnNf(it) => check_argument(table, &sid, it.arg_bits, locator),
-            Behavior::Proxy(proxy, appliance) => returns.check(table, proxy, appliance),
-            _ => {}
-        }
-        if let Some(prefix) = prefix(table, &sid, locator, locators) {
-            addresses.check(table, "address", prefix, format_args!("SID {prefix}"));
-        }
-        if let Some(purpose) = sid.purpose() {
-            let (name, locator) = (sid.behavior.name(), &purpose.locator);
-            let what = format!("this {name} SID of locator {locator:?}");
-            purposes.check(table, "locator", purpose, what);
-        }
-        Some((table.rank(), sid))
-    })
+pub(super) fn read(table: &Table, settings: &Settings) -> Option<Statement> {
+    let address: Option<Ipv6Net> = table.get("address");
+    let locator = locators::named(table, settings);
+    let policy = policies::named(table);
+    let keys = Keys::new(
+        table,
+        settings,
+        address,
+        locator.and_then(|it| it.own.as_ref()),
+    );
+    let function = behaviors::read(table, &keys)?;
+    let sid = SidConfig {
+        owner: table.origin(),
+        address,
+        locator: locator.map(|locator| locator.name.clone()),
+        behavior: function.behavior,
+        flavors: function.flavors,
+        compression: function.compression,
+        policy,
+        nested: function.nested,
+    };
+    if !table.has("address") && !table.has("locator") {
+        table.reject("address", "[[sid]] needs `address` or `locator`");
+    }
+    if let Some(address) = address {
+        check_address(table, "address", address, locator);
+    }
+    let prefix = prefix(table, &sid, locator, settings.locators);
+    Some(Statement::Sid(Arc::new(sid), prefix))
 }
 
-/// The ports of the behaviours that only the fast path has.
-fn check_ports(table: &Table, behavior: &Behavior, startup: &Startup) {
-    match behavior {
-        Behavior::EndDx2v(circuits) => {
-            let ports = BTreeSet::from_iter(circuits.values().map(|it| &it.interface));
-            for port in ports {
-                startup.check_listed(table, "circuits", port);
-            }
-        }
-        Behavior::Proxy(_, appliance) => {
-            startup.check_listed(table, "interface", &appliance.out);
-            if appliance.back != appliance.out {
-                startup.check_listed(table, "return-interface", &appliance.back);
-            }
-        }
-        _ => {}
-    }
-}
-
-/// An End.AN.NF SID's prefix must leave its argument out. FRR's locators are checked once known.
-fn check_argument(table: &Table, sid: &SidConfig, bits: u8, named: Option<&LocatorConfig>) {
-    let longest = 128 - bits;
-    match (sid.address, named.and_then(|named| named.own.as_ref())) {
-        (Some(address), _) if address.prefix_len() > longest => {
-            let meant = Ipv6Net::new_assert(address.addr(), longest).trunc();
-            let why =
-                format!("{address} leaves no room for {bits} arg-bits; did you mean \"{meant}\"?");
-            table.reject("address", why);
-        }
-        (None, Some(own)) => {
-            if let Err(why) = locator::check_argument_room(own, bits) {
-                table.reject("arg-bits", why);
-            }
-        }
-        _ => {}
-    }
+pub(super) fn usages(sid: &SidConfig, prefix: Option<Ipv6Net>) -> Vec<Usage> {
+    let mut usages = Vec::from_iter(sid.policy.as_deref().map(Usage::of_policy));
+    usages.extend(behaviors::usages(&sid.behavior));
+    usages.extend(prefix.map(|it| Usage::owning("address", Resource::Sid(it))));
+    usages.extend(sid.purpose().map(|it| {
+        let usage = Usage::owning("locator", Resource::Purpose(Arc::new(it)));
+        usage.with(Detail::Behavior(sid.behavior.name()))
+    }));
+    usages
 }
 
 /// The prefix that the SID matches, as far as the file alone tells. Checks a C-SID's lengths.

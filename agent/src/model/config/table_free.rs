@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 
 use dataplane_shim::{Behavior, InterfaceName, TableFree, TableFreeLayout};
 
-use super::daemon::Startup;
-use super::reader::Table;
-use super::sids::SidConfig;
+use super::behaviors::Syntax;
+use super::keys::Keys;
 use super::value::Bounded;
 
-pub const KEYS: &[&str] = &["ports", "vlan-bits", "port-bits"];
+pub const END_TF: Syntax = Syntax::new("End.TF", &["ports", "vlan-bits", "port-bits"], read);
 
 /// A port's number, in decimal or with `0x`.
 pub fn port_number(text: &str) -> Option<u16> {
@@ -18,9 +17,9 @@ pub fn port_number(text: &str) -> Option<u16> {
         .ok()
 }
 
-pub fn read(table: &Table) -> Option<TableFree> {
-    let bits = |key, default| match table.has(key) {
-        true => table.get::<Bounded<u8, 0, 16>>(key).map(|bits| bits.0),
+fn read(keys: &Keys) -> Option<Behavior> {
+    let bits = |key, default| match keys.has(key) {
+        true => keys.get::<Bounded<u8, 0, 16>>(key).map(|bits| bits.0),
         false => Some(default),
     };
     let default = TableFreeLayout::default();
@@ -28,7 +27,8 @@ pub fn read(table: &Table) -> Option<TableFree> {
     let port_bits = bits("port-bits", default.port_bits())?;
 
     let mut ports = BTreeMap::<u16, InterfaceName>::new();
-    let valid = table.pairs("ports", |key, name: InterfaceName| {
+    let mut numbers = BTreeMap::new();
+    let valid = keys.pairs("ports", |key, name: InterfaceName| {
         let number = port_number(key).ok_or_else(|| {
             format!("{key:?} is not a port number from 0 to 65535, such as \"7\" or \"0xabcd\"")
         })?;
@@ -38,32 +38,32 @@ pub fn read(table: &Table) -> Option<TableFree> {
         if let Some(other) = ports.get(&number) {
             return Err(format!("port {key} is already {other}"));
         }
-        if let Some((other, _)) = ports.iter().find(|(_, known)| **known == name) {
+        if let Some(other) = numbers.get(&name) {
             return Err(format!("{name} is already port {other:#x}"));
         }
+        numbers.insert(name.clone(), number);
         ports.insert(number, name);
         Ok(())
     });
     if valid && ports.is_empty() {
         let why = "End.TF needs `ports`, as in ports = { \"1\" = \"core0\" }";
-        table.reject("ports", why);
+        keys.reject("ports", why);
     }
     let layout = TableFreeLayout::new(vlan_bits?, port_bits).ok()?;
-    valid.then_some(TableFree { layout, ports })
+    valid.then(|| {
+        check_address(keys, layout);
+        keys.pairs("ports", |_, name: InterfaceName| keys.listed(&name));
+        Behavior::EndTf(TableFree { layout, ports })
+    })
 }
 
-/// Checks an End.TF SID against its address and the rest of the file.
-pub fn check(table: &Table, sid: &SidConfig, startup: &Startup) {
-    let Behavior::EndTf(TableFree { layout, .. }) = &sid.behavior else {
-        return;
-    };
-    match sid.address.map(|prefix| layout.check(prefix)) {
-        Some(Err(why)) => table.reject("address", why),
-        None if table.has("locator") && !table.has("address") => {
+fn check_address(keys: &Keys, layout: TableFreeLayout) {
+    match keys.address.map(|prefix| layout.check(prefix)) {
+        Some(Err(why)) => keys.reject("address", why),
+        None if keys.has("locator") && !keys.has("address") => {
             let why = "an End.TF SID is not allocated: it needs a prefix as its `address`";
-            table.reject("locator", why);
+            keys.reject("locator", why);
         }
         _ => {}
     }
-    table.pairs("ports", |_, name: InterfaceName| startup.listed(&name));
 }

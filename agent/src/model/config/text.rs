@@ -15,7 +15,7 @@ const TOKENS: (usize, usize) = (12_000_000, 2);
 
 pub fn read(path: &Path) -> Result<Vec<u8>, Mistake> {
     (File::open(path).and_then(|file| crate::support::files::read_stream(file, MAX_SIZE)))
-        .map_err(|error| Mistake::in_file(format!("cannot read the file: {error}")))
+        .map_err(|error| Mistake::new(format!("cannot read the file: {error}")))
 }
 
 /// Refuses a text that is denser than a configuration can be. The parser needs 100 bytes for a token
@@ -34,7 +34,7 @@ pub fn check_weight(text: &str) -> Result<(), Mistake> {
             (_, true) => format!("{most_tokens} words, signs and spaces"),
             _ => continue,
         };
-        return Err(Mistake::in_file(format!("the file has more than {excess}")));
+        return Err(Mistake::new(format!("the file has more than {excess}")));
     }
     Ok(())
 }
@@ -47,7 +47,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, Mistake> {
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => utf8(rest)?,
     };
     if text.contains('\0') {
-        return Err(Mistake::in_file(
+        return Err(Mistake::new(
             "the file contains NUL bytes, as UTF-32 and unmarked UTF-16 do; save it as UTF-8",
         ));
     }
@@ -68,9 +68,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Mistake> {
         .collect::<Result<String, _>>()
         .ok()
         .filter(|_| odd.is_empty())
-        .ok_or_else(|| {
-            Mistake::in_file("the file is marked as UTF-16 but is not; save it as UTF-8")
-        })
+        .ok_or_else(|| Mistake::new("the file is marked as UTF-16 but is not; save it as UTF-8"))
 }
 
 /// Explains a character that word processors and web pages put in place of an ASCII one.

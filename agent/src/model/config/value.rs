@@ -8,19 +8,19 @@ use std::str::FromStr;
 use bgp_srv6::{RouteDistinguisher, RouteTarget};
 use dataplane_shim::{EncapMode, InterfaceName, VrfName};
 use ipnet::{IpNet, Ipv6Net};
-use toml::de::DeValue;
 
 use super::error::nearest;
+pub use super::field::Value;
 
 /// `PATH_MAX`, and far more than a name needs.
 const MAX_TEXT: usize = 4096;
 
 pub trait FromValue: Sized {
-    fn from_value(value: &DeValue) -> Result<Self, String>;
+    fn from_value(value: Value) -> Result<Self, String>;
 }
 
-fn expected(what: &str, found: &DeValue) -> String {
-    let found = found.type_str();
+fn expected(what: &str, found: Value) -> String {
+    let found = found.type_name();
     let article = if found.starts_with(['a', 'i']) {
         "an"
     } else {
@@ -29,19 +29,19 @@ fn expected(what: &str, found: &DeValue) -> String {
     format!("expected {what}, found {article} {found}")
 }
 
-pub fn string<'a>(value: &'a DeValue) -> Result<&'a str, String> {
+pub fn string<'a>(value: Value<'a>) -> Result<&'a str, String> {
     let text = value.as_str();
     text.ok_or_else(|| expected("a string in quotes", value))
 }
 
-pub fn parsed_as<T: FromStr>(value: &DeValue, what: &str) -> Result<T, String> {
+pub fn parsed_as<T: FromStr>(value: Value, what: &str) -> Result<T, String> {
     let text = string(value)?;
     let result = text.trim().parse();
     result.map_err(|_| format!("{text:?} is not {what}"))
 }
 
 /// A string that names something, in which a pasted character would go unseen and unmatched.
-fn name<'a>(value: &'a DeValue) -> Result<&'a str, String> {
+fn name<'a>(value: Value<'a>) -> Result<&'a str, String> {
     let text = string(value)?;
     match text
         .chars()
@@ -56,7 +56,7 @@ fn name<'a>(value: &'a DeValue) -> Result<&'a str, String> {
 }
 
 /// One of a few words, in any letter case, and with `_` or `-`.
-pub fn keyword<T: Copy>(value: &DeValue, words: &[(&str, T)]) -> Result<T, String> {
+pub fn keyword<T: Copy>(value: Value, words: &[(&str, T)]) -> Result<T, String> {
     let text = string(value)?;
     let word = text.trim().replace('_', "-");
     let found = words.iter().find(|(w, _)| w.eq_ignore_ascii_case(&word));
@@ -73,7 +73,7 @@ pub fn keyword<T: Copy>(value: &DeValue, words: &[(&str, T)]) -> Result<T, Strin
 }
 
 impl FromValue for bool {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let flag = value.as_bool();
         flag.ok_or_else(|| expected("true or false, without quotes", value))
     }
@@ -83,11 +83,11 @@ impl FromValue for bool {
 pub struct Bounded<T, const MIN: i64, const MAX: i64>(pub T);
 
 impl<T: TryFrom<i64>, const MIN: i64, const MAX: i64> FromValue for Bounded<T, MIN, MAX> {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let integer = value.as_integer();
         let integer = integer.ok_or_else(|| expected("a whole number, without quotes", value))?;
-        i64::from_str_radix(integer.as_str(), integer.radix())
-            .ok()
+        integer
+            .get()
             .filter(|number| (MIN..=MAX).contains(number))
             .and_then(|number| T::try_from(number).ok())
             .map(Self)
@@ -96,7 +96,7 @@ impl<T: TryFrom<i64>, const MIN: i64, const MAX: i64> FromValue for Bounded<T, M
 }
 
 impl FromValue for String {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         match string(value)? {
             "" => Err("it is empty".to_owned()),
             text if text.len() > MAX_TEXT => Err(format!("it is longer than {MAX_TEXT} bytes")),
@@ -109,7 +109,7 @@ impl FromValue for String {
 }
 
 impl FromValue for PathBuf {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         String::from_value(value).map(Self::from)
     }
 }
@@ -118,7 +118,7 @@ impl FromValue for PathBuf {
 macro_rules! from_str {
     ($($name:ty),+) => {$(
         impl FromValue for $name {
-            fn from_value(value: &DeValue) -> Result<Self, String> {
+            fn from_value(value: Value) -> Result<Self, String> {
                 Self::from_str(name(value)?.trim()).map_err(|error| error.to_string())
             }
         }
@@ -129,21 +129,21 @@ from_str!(VrfName, InterfaceName, RouteDistinguisher, RouteTarget);
 from_str!(zapi::Version);
 
 impl FromValue for zapi::RouteType {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let word = string(value)?.trim().to_ascii_lowercase();
         Self::from_str(&word).map_err(|error| error.to_string())
     }
 }
 
 impl FromValue for Ipv4Addr {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         parsed_as(value, "an IPv4 address")
     }
 }
 
 /// The address of one host: a neighbor, a gateway or a source.
 impl FromValue for IpAddr {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let address = parsed_as::<Self>(value, "an IP address")?.to_canonical();
         if address.is_unspecified() || address.is_multicast() {
             return Err(format!("{address} is not a unicast address"));
@@ -154,7 +154,7 @@ impl FromValue for IpAddr {
 
 /// An address that can be routed to: a segment or an outer source.
 impl FromValue for Ipv6Addr {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         parsed_as(value, "an IPv6 address").and_then(routable)
     }
 }
@@ -168,7 +168,7 @@ pub fn routable(address: Ipv6Addr) -> Result<Ipv6Addr, String> {
 }
 
 impl FromValue for SocketAddr {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let what = "an address and a port, as in \"127.0.0.1:9816\" or \"[::]:1179\"";
         match parsed_as::<Self>(value, what)? {
             address if address.port() == 0 => Err("the port cannot be 0".to_owned()),
@@ -179,7 +179,7 @@ impl FromValue for SocketAddr {
 
 /// A prefix, or an address as the prefix of just that address.
 impl FromValue for IpNet {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let text = string(value)?.trim();
         let (address, length) = text.split_once('/').unzip();
         // The standard library refuses 010.0.0.1, which some read as octal; `ipnet` would not.
@@ -200,7 +200,7 @@ impl FromValue for IpNet {
 }
 
 impl FromValue for Ipv6Net {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         match IpNet::from_value(value)? {
             IpNet::V6(prefix) => Ok(prefix),
             IpNet::V4(prefix) => Err(format!("{prefix} is IPv4, and only IPv6 will do")),
@@ -209,7 +209,7 @@ impl FromValue for Ipv6Net {
 }
 
 impl FromValue for EncapMode {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         let modes = [
             ("encap", Self::Encap),
             ("encap-reduced", Self::EncapReduced),
@@ -248,7 +248,7 @@ impl fmt::Debug for Secret {
 }
 
 impl FromValue for Secret {
-    fn from_value(value: &DeValue) -> Result<Self, String> {
+    fn from_value(value: Value) -> Result<Self, String> {
         String::from_value(value).map(Self)
     }
 }

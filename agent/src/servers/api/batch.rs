@@ -1,12 +1,14 @@
 //! Apply's request as a change of intent, and what comes of any change as a response.
 
+use std::fmt::Display;
+
 use prost::Message;
-use serde_json::Value;
 use tonic::{Code, Status};
 
-use super::convert::{Style, to_json, to_message};
+use super::convert::{to_fields, to_message};
 use super::{RESPONSE_BUDGET, pb, unavailable};
 use crate::core::intent::{Batch, Cause, Kind, MAX_OBJECTS, Object, Outcome, Refusal};
+use crate::model::config::{Field, Fields};
 
 /// A status travels in a header, percent-encoded, and gRPC's clients take 8 KiB of those.
 const MAX_STATUS_BYTES: usize = 2400;
@@ -21,8 +23,12 @@ pub fn read(request: pb::ApplyRequest) -> Result<Batch, Status> {
             return Err(Status::resource_exhausted(why));
         }
         let each = all.iter().enumerate().map(|(index, message)| {
-            let wrong = |why| status(Code::InvalidArgument, format!("{field}[{index}]: {why}"));
-            object(to_json(message, Style::Config)?).map_err(wrong)
+            let wrong = |why: &dyn Display| {
+                status(Code::InvalidArgument, format!("{field}[{index}]: {why}"))
+            };
+            let empty = "the object is empty, or of a kind that this release does not know";
+            let (kind, fields) = stated(to_fields(message)?).ok_or_else(|| wrong(&empty))?;
+            Object::new(kind, fields).map_err(|why| wrong(&why))
         });
         each.collect::<Result<Vec<_>, _>>()
     };
@@ -36,11 +42,11 @@ pub fn read(request: pb::ApplyRequest) -> Result<Batch, Status> {
     })
 }
 
-fn object(mut message: Value) -> Result<Object, String> {
-    let stated = |kind: Kind| Some((kind, message.get_mut(kind.section())?.take()));
-    let (kind, fields) = (Kind::ALL.into_iter().find_map(stated))
-        .ok_or("the object is empty, or of a kind that this release does not know")?;
-    Object::new(kind, fields)
+fn stated(mut message: Fields) -> Option<(Kind, Fields)> {
+    match message.pop_first()? {
+        (section, Field::Table(fields)) => Some((Kind::of_section(&section)?, fields)),
+        _ => None,
+    }
 }
 
 pub fn respond(outcome: anyhow::Result<Outcome>) -> Result<pb::Outcome, Status> {

@@ -17,17 +17,10 @@ use serde_json::{Map, Value};
 use tonic::Status;
 
 use super::pb;
+use crate::model::config::{Field, Fields};
 
 static POOL: LazyLock<DescriptorPool> =
     LazyLock::new(|| DescriptorPool::decode(pb::DESCRIPTORS).unwrap_or_default());
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Style {
-    /// As `--json` has it: every field, as null if it is unset.
-    Report,
-    /// As the file has it: keys with hyphens, and only those that are set.
-    Config,
-}
 
 pub fn descriptor<M: Name>() -> Result<MessageDescriptor, Status> {
     let name = M::full_name();
@@ -44,15 +37,19 @@ pub fn to_message<M: Name + Default>(value: &impl Serialize) -> Result<M, Status
     message.transcode_to().map_err(|why| mismatch(M::NAME, why))
 }
 
-pub fn to_json<M: Name>(message: &M, style: Style) -> Result<Value, Status> {
+fn reflect<M: Name>(message: &M) -> Result<DynamicMessage, Status> {
     let mut dynamic = DynamicMessage::new(descriptor::<M>()?);
     (dynamic.transcode_from(message)).map_err(|why| mismatch(M::NAME, why))?;
-    Ok(json_of(&dynamic, style))
+    Ok(dynamic)
+}
+
+/// As the file has it: keys with hyphens, and only those that are set.
+pub fn to_fields<M: Name>(message: &M) -> Result<Fields, Status> {
+    reflect(message).map(|it| fields_of(&it))
 }
 
 pub fn from_message<T: DeserializeOwned, M: Name>(message: &M) -> Result<T, Status> {
-    T::deserialize(EmptyAsNone(to_json(message, Style::Report)?))
-        .map_err(|why| mismatch(M::NAME, why))
+    T::deserialize(EmptyAsNone(json_of(&reflect(message)?))).map_err(|why| mismatch(M::NAME, why))
 }
 
 pub fn field_for(message: &MessageDescriptor, key: &str) -> Option<FieldDescriptor> {
@@ -61,15 +58,15 @@ pub fn field_for(message: &MessageDescriptor, key: &str) -> Option<FieldDescript
         .or_else(|| message.get_field_by_name(&key.replace('-', "_")))
 }
 
-pub fn key_of(field: &FieldDescriptor, style: Style) -> String {
+fn key_of(field: &FieldDescriptor) -> &str {
     let (name, json_name) = (field.name(), field.json_name());
     let letters = name.bytes().filter(|byte| *byte != b'_');
     let is_derived = letters.eq(json_name.bytes().map(|byte| byte.to_ascii_lowercase()));
-    let key = if is_derived { name } else { json_name };
-    match style {
-        Style::Report => key.to_owned(),
-        Style::Config => key.replace('_', "-"),
-    }
+    if is_derived { name } else { json_name }
+}
+
+pub fn file_key_of(field: &FieldDescriptor) -> String {
+    key_of(field).replace('_', "-")
 }
 
 pub fn word_of(value: &EnumValueDescriptor) -> String {
@@ -130,18 +127,48 @@ fn wire_of(field: &FieldDescriptor, kind: &Kind, value: Value) -> Result<Wire, S
     wire.ok_or_else(|| mismatch(field.full_name(), "the value is not of its type"))
 }
 
-fn json_of(message: &DynamicMessage, style: Style) -> Value {
+fn fields_of(message: &DynamicMessage) -> Fields {
+    let set = message.fields();
+    set.filter_map(|(field, wire)| Some((file_key_of(&field), field_of(wire, &field.kind())?)))
+        .collect()
+}
+
+fn field_of(wire: &Wire, kind: &Kind) -> Option<Field> {
+    Some(match wire {
+        Wire::Message(inner) => Field::Table(fields_of(inner)),
+        Wire::List(items) => {
+            Field::List(items.iter().filter_map(|it| field_of(it, kind)).collect())
+        }
+        Wire::Map(entries) => {
+            let entry =
+                |(key, it): (&MapKey, _)| Some((key.as_u32()?.to_string(), field_of(it, kind)?));
+            Field::Table(entries.iter().filter_map(entry).collect())
+        }
+        Wire::EnumNumber(number) => Field::Text(word_for(*number, kind)),
+        Wire::String(text) => Field::text(text),
+        Wire::Bool(flag) => Field::Bool(*flag),
+        Wire::U32(number) => Field::Integer((*number).into()),
+        _ => return None,
+    })
+}
+
+/// A number that this release has no word for is refused by whoever reads it.
+fn word_for(number: i32, kind: &Kind) -> String {
+    let value = kind.as_enum().and_then(|all| all.get_value(number));
+    value.map_or_else(|| number.to_string(), |value| word_of(&value))
+}
+
+/// As `--json` has it: every field, as null if it is unset.
+fn json_of(message: &DynamicMessage) -> Value {
     let mut fields = Map::new();
     for field in message.descriptor().fields() {
         let kind = field.kind();
         let is_unspecified = kind.as_enum().is_some() && !field.is_list();
-        if message.has_field(&field)
-            || (style == Style::Report && !field.supports_presence() && !is_unspecified)
-        {
-            let value = value_of(&message.get_field(&field), &kind, style);
-            fields.insert(key_of(&field, style), value);
-        } else if style == Style::Report && !is_one_of_several(&field) {
-            fields.insert(key_of(&field, style), Value::Null);
+        if message.has_field(&field) || (!field.supports_presence() && !is_unspecified) {
+            let value = value_of(&message.get_field(&field), &kind);
+            fields.insert(key_of(&field).to_owned(), value);
+        } else if !is_one_of_several(&field) {
+            fields.insert(key_of(&field).to_owned(), Value::Null);
         }
     }
     Value::Object(fields)
@@ -151,17 +178,14 @@ fn is_one_of_several(field: &FieldDescriptor) -> bool {
     (field.containing_oneof()).is_some_and(|oneof| oneof.fields().len() > 1)
 }
 
-fn value_of(wire: &Wire, kind: &Kind, style: Style) -> Value {
+fn value_of(wire: &Wire, kind: &Kind) -> Value {
     match wire {
-        Wire::Message(inner) => json_of(inner, style),
-        Wire::List(items) => items.iter().map(|it| value_of(it, kind, style)).collect(),
+        Wire::Message(inner) => json_of(inner),
+        Wire::List(items) => items.iter().map(|it| value_of(it, kind)).collect(),
         Wire::Map(entries) => (entries.iter())
-            .filter_map(|(key, it)| Some((key.as_u32()?.to_string(), value_of(it, kind, style))))
+            .filter_map(|(key, it)| Some((key.as_u32()?.to_string(), value_of(it, kind))))
             .collect(),
-        // A number that this release has no word for is refused by whoever reads it.
-        Wire::EnumNumber(number) => (kind.as_enum().and_then(|all| all.get_value(*number)))
-            .map_or_else(|| number.to_string(), |value| word_of(&value))
-            .into(),
+        Wire::EnumNumber(number) => word_for(*number, kind).into(),
         Wire::String(text) => text.as_str().into(),
         Wire::Bool(flag) => (*flag).into(),
         Wire::U32(number) => (*number).into(),

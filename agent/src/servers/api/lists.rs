@@ -1,6 +1,7 @@
 //! Pages of a list. A page starts after a key, so it stays right while the list changes.
 
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
 
 use dataplane_shim::{RouteKey, VrfName};
 use ipnet::{IpNet, Ipv6Net};
@@ -12,7 +13,7 @@ use tonic::Status;
 
 use super::convert::to_message;
 use super::{Prefix, RESPONSE_BUDGET, parse_optional, pb, unavailable};
-use crate::core::intent::{Intent, Kind};
+use crate::core::intent::{Intent, Key, Kind};
 use crate::daemon::Handle;
 use crate::model::paging::RouteRange;
 use crate::model::report::{self, Origin};
@@ -166,10 +167,12 @@ pub fn objects(
     intent: &Intent,
     request: &pb::ListRequest,
 ) -> Result<pb::ListObjectsResponse, Status> {
-    type Key = (Origin, Kind, String);
+    type Token = (Origin, Kind, Arc<str>);
     let list = pb::StatedObject::NAME;
-    let pager = Pager::<Key>::new(list, request.page_size, &request.page_token)?;
-    let items = (intent.objects()).map(|it| ((it.0, it.1.key.kind, it.1.key.name.clone()), it));
+    let pager = Pager::<Token>::new(list, request.page_size, &request.page_token)?;
+    let after = (pager.after.clone()).map(|(origin, kind, name)| (origin, Key { kind, name }));
+    let items =
+        (intent.objects(after)).map(|it| ((it.0, it.1.key.kind, it.1.key.name.clone()), it));
     let (objects, next_page_token) = pager.cut(items, |(origin, object, problem)| {
         let kind = object.key.kind.section();
         to_message::<pb::StatedObject>(&serde_json::json!({

@@ -7,10 +7,10 @@ use std::path::Path;
 use prost_reflect::{Kind, MessageDescriptor};
 use serde_json::json;
 
-use super::convert::{Style, descriptor, field_for, from_message, key_of, to_message, word_of};
+use super::convert::{descriptor, field_for, file_key_of, from_message, to_message, word_of};
 use super::pb;
 use crate::model::config::Config;
-use crate::model::config::overlay::asked;
+use crate::model::config::asked;
 use crate::model::report;
 
 /// One of each table, in each of its forms that has keys of its own.
@@ -32,7 +32,7 @@ fn tables() -> Vec<(String, Vec<prost_reflect::FieldDescriptor>)> {
             match field.kind() {
                 Kind::Message(inner) if field.name() == "paths" => fields.extend(inner.fields()),
                 Kind::Message(inner) if !field.is_map() => {
-                    let path = format!("{path}.{}", key_of(&field, Style::Config));
+                    let path = format!("{path}.{}", file_key_of(&field));
                     waiting.push((path.trim_start_matches('.').to_owned(), inner));
                     fields.push(field);
                 }
@@ -48,7 +48,7 @@ fn tables() -> Vec<(String, Vec<prost_reflect::FieldDescriptor>)> {
 fn the_objects_have_exactly_the_keys_of_the_file() {
     let known = asked::keys_for(EVERY_TABLE);
     for (table, fields) in tables() {
-        let keys = BTreeSet::from_iter(fields.iter().map(|it| key_of(it, Style::Config)));
+        let keys = BTreeSet::from_iter(fields.iter().map(file_key_of));
         let odd = Vec::from_iter(keys.symmetric_difference(&known[&table]));
         assert!(
             odd.is_empty(),
@@ -66,7 +66,7 @@ fn the_enums_of_the_objects_have_exactly_the_words_of_the_file() {
                 continue;
             };
             let value = if field.is_list() { "['?']" } else { "'?'" };
-            let key = key_of(&field, Style::Config);
+            let key = file_key_of(&field);
             let text = format!("[[{table}]]\nbehavior = 'End.AD'\n{key} = {value}\n");
             let mistakes = Config::parse(text.as_bytes()).unwrap_err();
             let mut lists = mistakes

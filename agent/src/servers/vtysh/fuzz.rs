@@ -5,8 +5,9 @@ use zapi::vty::Reply;
 
 use super::session::{Request, Session};
 use super::typed::Typed;
-use super::{running, show, store};
-use crate::support::store::{decode, encode};
+use super::{policies, show, store};
+use crate::model::report::Origin;
+use crate::support::store::{Journaled, decode, encode};
 
 pub const FORMAT_1: &str = include_str!("../../../tests/fixtures/vtysh-format-1.json");
 
@@ -23,6 +24,7 @@ impl Terminal {
             Request::Reply(reply) => reply,
             Request::Edit(edit) => {
                 let outcome = self.typed.apply(edit);
+                let outcome = outcome.map_err(|why| why.to_string());
                 self.session.edited(outcome.map(|()| String::new()))
             }
             Request::Show(_) => {
@@ -45,7 +47,7 @@ fn check(typed: &Typed) {
     let stored = encode(&store::contents(typed)).unwrap();
     assert_eq!(decode(&stored).as_ref(), Ok(typed));
     assert_eq!(
-        crate::core::intent::fuzz::lay(running::objects(typed).unwrap()),
+        crate::core::intent::fuzz::lay(Origin::Vtysh, policies::all(typed)),
         [""; 0]
     );
 }
@@ -53,9 +55,14 @@ fn check(typed: &Typed) {
 /// Returns whether the lines have made anything.
 pub fn lines(lines: impl IntoIterator<Item = impl AsRef<str>>) -> bool {
     let mut terminal = Terminal::default();
+    let mut replayed = Typed::default();
     for line in lines {
+        let before = terminal.typed.clone();
         terminal.line(line.as_ref());
+        let change = serde_json::to_vec(&store::change(&before, &terminal.typed));
+        replayed.replay(&change.unwrap()).unwrap();
     }
+    assert_eq!(replayed, terminal.typed);
     check(&terminal.typed);
     terminal.typed != Typed::default()
 }

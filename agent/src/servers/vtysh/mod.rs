@@ -1,11 +1,14 @@
 //! SR policies from vtysh: srv6d answers on the vty socket of pathd, which has no SRv6.
 //!
 //! A `session` reads lines by the `grammar`, and turns them into edits of what has been `typed`.
-//! Those three and `show` are pure. `running` takes edits to the `store` and to the daemon.
+//! Those three and `show` are pure. `running` takes edits to the `store`, and the `policies` that
+//! they change to the daemon.
 
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod grammar;
+mod policies;
+mod refusal;
 mod running;
 mod session;
 mod show;
@@ -18,12 +21,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 use zapi::vty::{Connection, Reply, Slot, SlotError};
 
 use self::grammar::Show;
-use self::running::{Draft, Running};
+use self::refusal::Refusal;
+use self::running::{Draft, Running, Saved};
 use self::session::{Request, Session};
 use self::typed::Edit;
 pub use self::typed::Typed;
@@ -31,7 +36,7 @@ use crate::core::intent::Object;
 use crate::daemon::Handle;
 use crate::model::config::Startup;
 use crate::support::slots::{self, Slots};
-use crate::support::store::Store;
+use crate::support::store::Journal;
 
 /// The daemon whose socket and commands srv6d takes.
 pub const DAEMON: &str = "pathd";
@@ -41,8 +46,8 @@ const CLAIM_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Server {
     slot: Slot,
-    store: Store<Typed>,
-    typed: Typed,
+    objects: Vec<Object>,
+    saved: Arc<Mutex<Saved>>,
 }
 
 impl Server {
@@ -51,24 +56,36 @@ impl Server {
         let Some(frr) = startup.frr.as_ref().filter(|_| startup.vtysh) else {
             return Ok(None);
         };
-        let store = Store::new(&startup.state_dir);
-        let typed = store.load()?;
+        let (journal, typed) = Journal::open(&startup.state_dir)?;
+        let saved = Saved { typed, journal };
         let group = nix::unistd::Group::from_name("frrvty").ok().flatten();
         Ok(Some(Self {
             slot: Slot::new(&frr.run_dir, DAEMON, group.map(|it| it.gid.as_raw())),
-            store,
-            typed,
+            objects: policies::all(&saved.typed),
+            saved: Arc::new(Mutex::new(saved)),
         }))
     }
 
     /// The policies of earlier runs, which belong in the first configuration.
-    pub fn objects(&self) -> anyhow::Result<Vec<Object>> {
-        running::objects(&self.typed).map_err(anyhow::Error::msg)
+    pub fn take_objects(&mut self) -> Vec<Object> {
+        std::mem::take(&mut self.objects)
+    }
+
+    /// To be awaited when the daemon stops. It leaves all that was typed in `vtysh.json`, and
+    /// nothing more is stored while its result is kept.
+    pub fn closing(&self) -> impl Future<Output = OwnedMutexGuard<Saved>> + use<> {
+        let saved = self.saved.clone();
+        async move {
+            let mut saved = saved.lock_owned().await;
+            saved.fold();
+            saved
+        }
     }
 
     /// Answers vtysh whenever the socket is free. Dropping the future ends every session.
     pub async fn serve(self, daemon: Handle) {
-        let running = Arc::new(Running::new(self.typed, self.store, daemon));
+        self.saved.lock().await.fold();
+        let running = Arc::new(Running::new(self.saved, daemon));
         let (mut slot, mut logged) = (self.slot, String::new());
         let (mut sessions, mut seats) = (JoinSet::new(), Slots::new(MOST_SESSIONS));
         let mut claims = tokio::time::interval(CLAIM_INTERVAL);
@@ -152,40 +169,45 @@ impl Conversation<'_> {
             Request::Reply(reply) => Ok(reply),
             Request::Edit(edit) => {
                 let outcome = self.edit(edit).await;
-                Ok(self.session.edited(outcome))
+                Ok(self.session.edited(outcome.map_err(|why| why.to_string())))
             }
             Request::Show(what) => (self.show(what).await)
                 .and_then(|text| show::filtered(text, line))
                 .map(Reply::text),
             Request::Save => {
-                let file = self.running.file().display();
+                let file = self.running.file().await;
+                let file = file.display();
                 Ok(Reply::text(format!(
                     "srv6d keeps its SR policies in {file}\n"
                 )))
             }
-            Request::StartFile => self.start_file().await.map(|()| Reply::done()),
-            Request::EndFile => self.end_file().await.map(|()| Reply::done()),
+            Request::StartFile => {
+                self.start_file().await;
+                Ok(Reply::done())
+            }
+            Request::EndFile => (self.end_file().await)
+                .map(|()| Reply::done())
+                .map_err(|why| why.to_string()),
         };
         outcome.unwrap_or_else(Reply::refusal)
     }
 
-    async fn edit(&mut self, edit: Edit) -> Result<String, String> {
+    async fn edit(&mut self, edit: Edit) -> Result<String, Refusal> {
         if let Some(draft) = &mut self.file {
             return draft.add(edit);
         }
-        let mut draft = self.running.draft().await?;
+        let mut draft = self.running.draft().await;
         let note = draft.add(edit)?;
         self.running.commit(draft).await.map(|()| note)
     }
 
-    async fn start_file(&mut self) -> Result<(), String> {
+    async fn start_file(&mut self) {
         if self.file.is_none() {
-            self.file = Some(self.running.draft().await?);
+            self.file = Some(self.running.draft().await);
         }
-        Ok(())
     }
 
-    async fn end_file(&mut self) -> Result<(), String> {
+    async fn end_file(&mut self) -> Result<(), Refusal> {
         let Some(draft) = self.file.take() else {
             return Ok(());
         };
@@ -200,7 +222,7 @@ impl Conversation<'_> {
             Show::Policies => show::policies,
             Show::Detail => show::detail,
         };
-        let (typed, states) = self.running.state().await?;
+        let (typed, states) = self.running.state().await.map_err(|it| it.to_string())?;
         Ok(layout(&typed, &states))
     }
 }

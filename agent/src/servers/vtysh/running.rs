@@ -1,50 +1,43 @@
 //! The configuration that all sessions share, and the way from an edit to the daemon and the disk.
 
-use std::path::Path;
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use tokio::sync::Mutex;
+use tokio::task::block_in_place;
 
-use super::store;
+use super::refusal::Refusal;
 use super::typed::{Edit, Key, Typed};
-use crate::core::intent::{Kind, Object};
+use super::{policies, store};
 use crate::daemon::Handle;
+use crate::model::config::{Policy, PolicyKey, PolicyTable};
 use crate::model::report;
-use crate::support::store::Store;
+use crate::support::store::Journal;
 
 /// Enough to type the most that fits, and all of it again.
 const MOST_EDITS: usize = 1 << 19;
-
-pub fn objects(typed: &Typed) -> Result<Vec<Object>, String> {
-    let policies = typed.complete_policies().into_iter();
-    policies.map(|it| Object::new(Kind::Policy, it)).collect()
-}
 
 /// Edits that have been accepted, and have not taken effect yet.
 pub struct Draft {
     typed: Typed,
     edits: Vec<Edit>,
-    /// The policies of srv6d's file and API, by name.
-    others: Vec<(String, Option<Key>)>,
+    /// What had been typed when the draft was begun, and every source's policies then.
+    begun: (Typed, PolicyTable),
 }
 
 impl Draft {
-    pub fn new(typed: Typed, running: &[report::Policy]) -> Self {
-        let is_typed = |(name, key): &(String, Option<Key>)| {
-            let found = key.and_then(|key| typed.policies.get_key_value(&key));
-            found.is_some_and(|(key, policy)| policy.full_name(*key) == *name)
-        };
-        let all = running.iter().map(|it| (it.name.clone(), Key::of(it)));
+    pub fn new(typed: Typed, running: PolicyTable) -> Self {
         Self {
-            others: all.filter(|policy| !is_typed(policy)).collect(),
+            begun: (typed.clone(), running),
             edits: Vec::new(),
             typed,
         }
     }
 
     /// Returns what to print, which is mostly nothing.
-    pub fn add(&mut self, edit: Edit) -> Result<String, String> {
+    pub fn add(&mut self, edit: Edit) -> Result<String, Refusal> {
         if self.edits.len() >= MOST_EDITS {
-            return Err(format!("A file can make at most {MOST_EDITS} changes"));
+            return Err(Refusal::TooManyEdits(MOST_EDITS));
         }
         self.check_others(&edit)?;
         let note = self.typed.side_effect(&edit);
@@ -54,84 +47,98 @@ impl Draft {
     }
 
     /// The daemon would refuse a clash too, but not before the policy is complete.
-    fn check_others(&self, edit: &Edit) -> Result<(), String> {
-        let clashes = |(other, other_key): &&(String, Option<Key>)| match edit {
-            Edit::AddPolicy(key) => *other_key == Some(*key),
-            Edit::Name(_, Some(name)) => name == other,
-            _ => false,
+    fn check_others(&self, edit: &Edit) -> Result<(), Refusal> {
+        let (typed, running) = &self.begun;
+        let is_typed = |policy: &Policy| {
+            policy.key.is_some_and(|(color, endpoint)| {
+                let key = Key { endpoint, color };
+                (typed.policies.get(&key)).is_some_and(|it| it.full_name(key) == policy.name)
+            })
         };
-        match self.others.iter().find(clashes) {
-            Some((other, _)) => Err(format!(
-                "That is the policy {other} of srv6d's own file or API; change it there"
-            )),
+        let found = match edit {
+            Edit::AddPolicy(key) => running.get(&PolicyKey::Colored(key.color, key.endpoint)),
+            Edit::Name(_, Some(name)) => running.named(name),
+            _ => None,
+        };
+        match found.filter(|it| !is_typed(it)) {
+            Some(other) => Err(Refusal::OtherSource(other.name.clone())),
             None => Ok(()),
         }
     }
 }
 
+/// What has been typed, and its place on the disk.
+pub struct Saved {
+    pub typed: Typed,
+    pub journal: Journal<Typed>,
+}
+
+impl Saved {
+    pub fn fold(&mut self) {
+        self.journal.fold(|| store::contents(&self.typed));
+    }
+
+    fn save(&mut self, new: Typed) -> Result<(), String> {
+        let change = store::change(&self.typed, &new);
+        block_in_place(|| self.journal.save(&change, || store::contents(&new)))?;
+        self.typed = new;
+        Ok(())
+    }
+}
+
 pub struct Running {
     /// Held from the start of a change to its end, so that changes take turns.
-    typed: Mutex<Typed>,
-    store: Store<Typed>,
+    saved: Arc<Mutex<Saved>>,
     daemon: Handle,
 }
 
 impl Running {
-    pub fn new(typed: Typed, store: Store<Typed>, daemon: Handle) -> Self {
-        let typed = Mutex::new(typed);
-        Self {
-            typed,
-            store,
-            daemon,
-        }
+    pub fn new(saved: Arc<Mutex<Saved>>, daemon: Handle) -> Self {
+        Self { saved, daemon }
     }
 
-    pub fn file(&self) -> &Path {
-        self.store.file()
+    pub async fn file(&self) -> PathBuf {
+        self.saved.lock().await.journal.file().to_owned()
     }
 
     pub async fn typed(&self) -> Typed {
-        self.typed.lock().await.clone()
+        self.saved.lock().await.typed.clone()
     }
 
     /// What has been typed, and the state of every policy, at one moment.
-    pub async fn state(&self) -> Result<(Typed, Vec<report::Policy>), String> {
-        let typed = self.typed.lock().await;
-        let summary = self.daemon.summary().await.map_err(|it| it.to_string())?;
-        Ok((typed.clone(), summary.policies.clone()))
+    pub async fn state(&self) -> anyhow::Result<(Typed, Vec<report::Policy>)> {
+        let saved = self.saved.lock().await;
+        let summary = self.daemon.summary().await?;
+        Ok((saved.typed.clone(), summary.policies.clone()))
     }
 
-    pub async fn draft(&self) -> Result<Draft, String> {
-        let (typed, policies) = self.state().await?;
-        Ok(Draft::new(typed, &policies))
+    pub async fn draft(&self) -> Draft {
+        let saved = self.saved.lock().await;
+        let running = self.daemon.read_intent(|it| it.config().policies.clone());
+        Draft::new(saved.typed.clone(), running.await)
     }
 
     /// Makes the draft's edits, on top of what other sessions have done since it was begun. They
     /// are on disk and in effect when this returns `Ok`, and else none of them is.
-    pub async fn commit(&self, draft: Draft) -> Result<(), String> {
-        let mut current = self.typed.lock().await;
-        let mut new = current.clone();
+    pub async fn commit(&self, draft: Draft) -> Result<(), Refusal> {
+        let mut saved = self.saved.lock().await;
+        let (old, mut new) = (saved.typed.clone(), saved.typed.clone());
         (draft.edits.into_iter()).try_for_each(|edit| new.apply(edit))?;
-        if new == *current {
+        if new == old {
             return Ok(());
         }
-        let unchanged = |why| format!("Nothing has changed: {why}");
-        let objects = objects(&new).map_err(unchanged)?;
+        let edit = policies::edit(&old, &new);
         // The disk first, so that a change that cannot be kept never moves any traffic.
-        self.save(&new).map_err(unchanged)?;
-        if new.complete_policies() != current.complete_policies()
-            && let Err(why) = self.daemon.set_vtysh(objects).await
+        saved.save(new).map_err(Refusal::Unchanged)?;
+        if let Some(edit) = edit
+            && let Err(why) = self.daemon.edit(edit).await
         {
-            if let Err(why) = self.save(&current) {
+            if let Err(why) = saved.save(old.clone()) {
                 tracing::error!("{why}; it still holds a change from vtysh that was refused");
+                saved.typed = old;
             }
-            return Err(unchanged(format!("{why:#}")));
+            return Err(Refusal::Unchanged(format!("{why:#}")));
         }
-        *current = new;
         Ok(())
-    }
-
-    fn save(&self, typed: &Typed) -> Result<(), String> {
-        tokio::task::block_in_place(|| self.store.save(&store::contents(typed)))
     }
 }

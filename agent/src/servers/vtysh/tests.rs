@@ -7,7 +7,7 @@ use zapi::vty::{Reply, Status};
 use super::fuzz::{self, FORMAT_1, Terminal};
 use super::running::Draft;
 use super::typed::{Edit, MAX_CANDIDATES, MAX_LISTS, MAX_POLICIES, Typed};
-use super::{show, store};
+use super::{policies, show, store};
 use crate::support::store::{checksum, decode, encode};
 
 const GOLD: &str = "\
@@ -66,13 +66,17 @@ fn a_policy_is_handed_over_with_the_candidates_that_have_segments() {
     terminal.accept(&format!(
         "{POLICY}\nc p 1 n a e s one\nc p 2 n b e s two\ns one"
     ));
-    assert!(terminal.typed.complete_policies().is_empty());
+    assert!(policies::all(&terminal.typed).is_empty());
     terminal.accept("i 9 n p fc00::9/128 a 0\ni 10 n p fc00::1/128 a 0");
     let candidate = json!({"name": "a", "preference": 1, "segments": ["fc00::9", "fc00::1"]});
     let (name, endpoint) = ("color-100-fc00:0:4::1", "fc00:0:4::1");
     let policy =
         json!({"name": name, "color": 100, "endpoint": endpoint, "candidate": [candidate]});
-    assert_eq!(terminal.typed.complete_policies(), [policy]);
+    let objects = policies::all(&terminal.typed);
+    assert_eq!(
+        Vec::from_iter(objects.iter().map(|it| json!(it.fields))),
+        [policy]
+    );
 }
 
 #[test]
@@ -126,7 +130,7 @@ fn each_limit_refuses_one_more_but_not_a_replacement() {
 
 #[test]
 fn a_file_cannot_make_changes_without_end() {
-    let mut draft = Draft::new(Typed::default(), &[]);
+    let mut draft = Draft::new(Typed::default(), Default::default());
     let refused = (0..).find(|_| draft.add(Edit::RemoveAll).is_err());
     assert_eq!(refused, Some(524_288));
 }

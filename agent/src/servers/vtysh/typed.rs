@@ -2,15 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use dataplane_shim::MAX_SEGMENTS;
+use imbl::OrdSet;
+
+use super::refusal::Refusal;
+use crate::model::config::SharedMap;
 
 pub const MAX_LISTS: usize = 4096;
 pub const MAX_POLICIES: usize = 1024;
 pub const MAX_CANDIDATES: usize = 16;
 /// As in pathd.
-const LONGEST_NAME: usize = 64;
+pub const LONGEST_NAME: usize = 64;
 
 /// The fields are in the order by which pathd sorts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,6 +24,11 @@ pub struct Key {
 }
 
 impl Key {
+    const LEAST: Self = Self {
+        endpoint: IpAddr::V4(Ipv4Addr::UNSPECIFIED),
+        color: 0,
+    };
+
     pub fn of(policy: &crate::model::report::Policy) -> Option<Self> {
         let (endpoint, color) = policy.endpoint.zip(policy.color)?;
         Some(Self { endpoint, color })
@@ -76,48 +85,69 @@ pub enum Edit {
     RemoveAll,
 }
 
+/// By index.
+pub type Segments = BTreeMap<u32, Ipv6Addr>;
+
+/// A clone is cheap, and so is comparing it with what has become of it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Typed {
-    /// By name, and then by index.
-    pub lists: BTreeMap<String, BTreeMap<u32, Ipv6Addr>>,
-    pub policies: BTreeMap<Key, Policy>,
+    /// By name.
+    pub lists: SharedMap<String, Segments>,
+    pub policies: SharedMap<Key, Policy>,
+    /// The policies that have a `name`.
+    named: SharedMap<String, Key>,
+    /// Each list that a policy names, with that policy.
+    users: OrdSet<(String, Key)>,
 }
 
 impl Typed {
     /// Changes nothing if it fails.
-    pub fn apply(&mut self, edit: Edit) -> Result<(), String> {
+    pub fn apply(&mut self, edit: Edit) -> Result<(), Refusal> {
         match edit {
             Edit::RemoveAll => *self = Self::default(),
             Edit::AddList(name) => {
                 check_name(&name)?;
-                check_room(&self.lists, &name, MAX_LISTS, "segment lists")?;
-                self.lists.entry(name).or_default();
+                if !self.lists.contains_key(&name) {
+                    check_count(self.lists.len() + 1, MAX_LISTS, "segment lists")?;
+                    self.lists.insert(name, Segments::new());
+                }
             }
             // pathd refuses while it is in use, but frr-reload removes a list before its users.
             Edit::RemoveList(name) => drop(self.lists.remove(&name)),
-            Edit::Segment(name, index, sid) => self.set_segment(&name, index, sid)?,
+            Edit::Segment(name, index, sid) => self.set_segment(name, index, sid)?,
             Edit::AddPolicy(key) => {
                 check_key(key)?;
-                check_room(&self.policies, &key, MAX_POLICIES, "policies")?;
-                self.policies.entry(key).or_default();
+                if !self.policies.contains_key(&key) {
+                    check_count(self.policies.len() + 1, MAX_POLICIES, "policies")?;
+                    self.set_policy(key, Policy::default());
+                }
             }
-            Edit::RemovePolicy(key) => drop(self.policies.remove(&key)),
+            Edit::RemovePolicy(key) => self.remove_policy(key),
             Edit::Name(key, name) => {
                 if let Some(name) = &name {
                     self.check_policy_name(key, name)?;
                 }
-                self.policy(key)?.name = name;
+                self.set_policy(
+                    key,
+                    Policy {
+                        name,
+                        ..self.policy(key)?
+                    },
+                );
             }
             Edit::Candidate(key, preference, None) => {
-                self.policy(key)?.candidates.remove(&preference);
+                let mut policy = self.policy(key)?;
+                policy.candidates.remove(&preference);
+                self.set_policy(key, policy);
             }
             Edit::Candidate(key, preference, Some(candidate)) => {
                 check_name(&candidate.name)?;
                 check_name(&candidate.list)?;
-                let candidates = &mut self.policy(key)?.candidates;
+                let mut policy = self.policy(key)?;
+                policy.candidates.insert(preference, candidate);
                 let what = "candidate paths in a policy";
-                check_room(candidates, &preference, MAX_CANDIDATES, what)?;
-                candidates.insert(preference, candidate);
+                check_count(policy.candidates.len(), MAX_CANDIDATES, what)?;
+                self.set_policy(key, policy);
             }
         }
         Ok(())
@@ -129,8 +159,7 @@ impl Typed {
             return None;
         };
         self.lists.get(name)?;
-        let uses = |policy: &Policy| policy.candidates.values().any(|it| it.list == *name);
-        let (key, _) = self.policies.iter().find(|(_, policy)| uses(policy))?;
+        let key = self.users_of(name).next()?;
         Some(format!(
             "Note: {key} names this list, and that candidate path is now out of use\n"
         ))
@@ -142,99 +171,88 @@ impl Typed {
         (!list.is_empty()).then(|| list.values().copied().collect())
     }
 
-    /// Each policy that can carry traffic, with the keys of a `[[policy]]`.
-    pub fn complete_policies(&self) -> Vec<serde_json::Value> {
-        let candidate = |(preference, candidate): (&u32, &TypedCandidate)| {
-            Some(serde_json::json!({
-                "name": candidate.name,
-                "preference": preference,
-                "segments": self.segments(candidate)?,
-            }))
-        };
-        let policy = |(key, policy): (&Key, &Policy)| {
-            let candidates = Vec::from_iter(policy.candidates.iter().filter_map(candidate));
-            (!candidates.is_empty()).then(|| {
-                serde_json::json!({
-                    "name": policy.full_name(*key),
-                    "color": key.color,
-                    "endpoint": key.endpoint,
-                    "candidate": candidates,
-                })
-            })
-        };
-        self.policies.iter().filter_map(policy).collect()
+    /// The policies that name a list.
+    pub fn users_of<'a>(&'a self, list: &'a str) -> impl Iterator<Item = Key> {
+        let onwards = self.users.range((list.to_owned(), Key::LEAST)..);
+        onwards.map_while(move |(name, key)| (name == list).then_some(*key))
     }
 
-    fn policy(&mut self, key: Key) -> Result<&mut Policy, String> {
-        self.policies.get_mut(&key).ok_or_else(|| removed(key))
+    fn policy(&self, key: Key) -> Result<Policy, Refusal> {
+        (self.policies.get(&key).cloned()).ok_or(Refusal::PolicyRemoved(key))
     }
 
-    fn set_segment(&mut self, name: &str, index: u32, sid: Option<Ipv6Addr>) -> Result<(), String> {
-        let list = self.lists.get_mut(name);
-        let list = list.ok_or_else(|| removed(format_args!("segment-list {name}")))?;
-        let Some(sid) = sid else {
-            list.remove(&index);
-            return Ok(());
-        };
-        if !crate::model::locator::is_routable(sid) {
-            return Err(format!(
-                "{sid} cannot be a SID: it is not a routable unicast address"
-            ));
+    fn set_policy(&mut self, key: Key, policy: Policy) {
+        self.remove_policy(key);
+        if let Some(name) = &policy.name {
+            self.named.insert(name.clone(), key);
         }
-        check_room(list, &index, MAX_SEGMENTS, "segments in a list")?;
-        list.insert(index, sid);
+        let lists = policy.candidates.values().map(|it| (it.list.clone(), key));
+        self.users.extend(lists);
+        self.policies.insert(key, policy);
+    }
+
+    fn remove_policy(&mut self, key: Key) {
+        let Some(policy) = self.policies.remove(&key) else {
+            return;
+        };
+        if let Some(name) = &policy.name {
+            self.named.remove(name);
+        }
+        for candidate in policy.candidates.values() {
+            self.users.remove(&(candidate.list.clone(), key));
+        }
+    }
+
+    fn set_segment(
+        &mut self,
+        name: String,
+        index: u32,
+        sid: Option<Ipv6Addr>,
+    ) -> Result<(), Refusal> {
+        let Some(mut list) = self.lists.get(&name).cloned() else {
+            return Err(Refusal::ListRemoved(name));
+        };
+        match sid {
+            Some(sid) if !crate::model::locator::is_routable(sid) => return Err(Refusal::Sid(sid)),
+            Some(sid) => list.insert(index, sid),
+            None => list.remove(&index),
+        };
+        check_count(list.len(), MAX_SEGMENTS, "segments in a list")?;
+        self.lists.insert(name, list);
         Ok(())
     }
 
     /// Routes refer to a policy by its name, so no two may share one, although pathd's may.
-    fn check_policy_name(&self, key: Key, name: &str) -> Result<(), String> {
+    fn check_policy_name(&self, key: Key, name: &str) -> Result<(), Refusal> {
         check_name(name)?;
-        let mut policies = self.policies.iter();
-        let named = policies.find(|(_, policy)| policy.name.as_deref() == Some(name));
-        match (named.map(|(key, _)| *key)).or_else(|| Key::from_default_name(name)) {
-            Some(owner) if owner != key => Err(format!(
-                "The name {name} belongs to {owner}; choose another"
-            )),
+        match (self.named.get(name).copied()).or_else(|| Key::from_default_name(name)) {
+            Some(owner) if owner != key => Err(Refusal::NameTaken(name.to_owned(), owner)),
             _ => Ok(()),
         }
     }
 }
 
-fn removed(what: impl fmt::Display) -> String {
-    format!("Another session has removed `{what}`; enter it again")
+fn check_count(count: usize, most: usize, what: &'static str) -> Result<(), Refusal> {
+    (count <= most)
+        .then_some(())
+        .ok_or(Refusal::Full { most, what })
 }
 
-fn check_room<K: Ord, V>(
-    all: &BTreeMap<K, V>,
-    key: &K,
-    most: usize,
-    what: &str,
-) -> Result<(), String> {
-    if all.len() >= most && !all.contains_key(key) {
-        return Err(format!("There can be at most {most} {what}"));
-    }
-    Ok(())
-}
-
-fn check_key(Key { endpoint, color }: Key) -> Result<(), String> {
+fn check_key(Key { endpoint, color }: Key) -> Result<(), Refusal> {
     if color == 0 {
-        return Err("A policy's color is 1 or more (RFC 9256, section 2.1)".to_owned());
+        return Err(Refusal::ZeroColor);
     }
     if endpoint.is_multicast() || endpoint != endpoint.to_canonical() {
-        return Err(format!(
-            "{endpoint} cannot be an endpoint: give a plain unicast address, or :: for none"
-        ));
+        return Err(Refusal::Endpoint(endpoint));
     }
     Ok(())
 }
 
 /// A name is printed into frr.conf, and has to be one word when that is read again.
-fn check_name(name: &str) -> Result<(), String> {
+fn check_name(name: &str) -> Result<(), Refusal> {
     let unfit = |c: char| c.is_control() || c.is_whitespace() || matches!(c, '|' | '\u{fffd}');
     if !(1..=LONGEST_NAME).contains(&name.len()) || name.contains(unfit) {
-        return Err(format!(
-            "A name is at most {LONGEST_NAME} bytes of printable UTF-8, without `|`"
-        ));
+        return Err(Refusal::UnfitName);
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! A JSON file of `state-dir` and its copy. Each has a checksum, so damage to one loses nothing.
 
 pub mod checksum;
+mod journal;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +15,7 @@ use anyhow::bail;
 use serde::{Deserialize, Serialize};
 
 use self::checksum::Checksum;
+pub use self::journal::{Journal, Journaled};
 use crate::support::files;
 
 pub const FORMAT: u64 = 1;

@@ -3,12 +3,12 @@
 use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use crate::commands::cli::table;
+use crate::model::config::Field;
 use crate::model::report::Origin;
 use crate::servers::api::client::{Client, plain};
-use crate::servers::api::convert::{Style, from_message, to_json};
+use crate::servers::api::convert::{from_message, to_fields};
 
 #[derive(Serialize, Deserialize)]
 pub struct Object {
@@ -16,15 +16,14 @@ pub struct Object {
     name: String,
     origin: Origin,
     /// As the file would have them.
-    #[serde(default)]
-    keys: Value,
+    #[serde(skip_deserializing)]
+    keys: Option<Field>,
     problem: Option<String>,
 }
 
 pub fn list(client: &Client) -> anyhow::Result<Vec<Object>> {
     let rows = client.objects()?.into_iter().map(|mut stated| {
-        let keys = to_json(&stated.object.take().unwrap_or_default(), Style::Config)?;
-        let keys = keys[&stated.kind].clone();
+        let keys = to_fields(&stated.object.take().unwrap_or_default())?.remove(&stated.kind);
         Ok(Object {
             keys,
             ..from_message(&stated)?

@@ -22,7 +22,7 @@ fn parse(text: &str) -> Config {
 }
 
 fn load(path: &Path) -> Result<Config, ConfigError> {
-    overlay::File::load(path).map(|file| file.config)
+    File::load(path).map(|file| file.config)
 }
 
 fn errors(bytes: impl AsRef<[u8]>) -> String {

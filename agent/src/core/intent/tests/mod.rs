@@ -1,3 +1,6 @@
+mod incremental;
+mod journal;
+
 use std::fs;
 
 use serde_json::{Value, json};
@@ -5,7 +8,7 @@ use tempfile::TempDir;
 
 use super::*;
 
-const FORMAT_1: &str = include_str!("../../../tests/fixtures/api-format-1.json");
+const FORMAT_1: &str = include_str!("../../../../tests/fixtures/api-format-1.json");
 const COPIES: [&str; 2] = ["api.json", "api.copy.json"];
 /// From line 2 of the file.
 const BASE: &str = "[[sid]]\naddress = 'fc00:0:1:e::'\nbehavior = 'End'\n\
@@ -58,17 +61,17 @@ fn delete(object: Object) -> Edit {
 }
 
 fn sid(address: &str) -> Object {
-    Object::new(Kind::Sid, json!({"address": address, "behavior": "End"})).unwrap()
+    store::object(Kind::Sid, json!({"address": address, "behavior": "End"})).unwrap()
 }
 
 fn route(fields: Value) -> Object {
-    Object::new(Kind::Route, fields).unwrap()
+    store::object(Kind::Route, fields).unwrap()
 }
 
 fn policy(name: &str, binding_sid: Option<&str>) -> Object {
     let candidate = json!([{"segments": ["fc00:0:2::"]}]);
     let fields = json!({"name": name, "binding-sid": binding_sid, "candidate": candidate});
-    Object::new(Kind::Policy, fields).unwrap()
+    store::object(Kind::Policy, fields).unwrap()
 }
 
 fn format_1_objects() -> [Object; 2] {
@@ -78,7 +81,10 @@ fn format_1_objects() -> [Object; 2] {
 }
 
 fn names(intent: &Intent) -> Vec<String> {
-    intent.objects().map(|it| it.1.key.to_string()).collect()
+    intent
+        .objects(None)
+        .map(|it| it.1.key.to_string())
+        .collect()
 }
 
 #[test]
@@ -130,7 +136,10 @@ fn a_clash_names_both_sources_and_never_blames_the_file() {
             "the API's route 10.0.0.0/8: the file has this route too".to_owned(),
         ),
         (
-            Edit::Vtysh(vec![policy("gold", None)]),
+            Edit::Vtysh {
+                put: vec![policy("gold", None)],
+                delete: Vec::new(),
+            },
             "vtysh's policy gold: policy \"gold\" is already stated by the API's policy gold"
                 .into(),
         ),
@@ -211,7 +220,7 @@ fn a_clash_that_shows_at_a_line_of_the_file_sets_only_its_own_object_aside() {
     let proxy = json!({"address": "fc00::2", "behavior": "End.AD", "inner": "ethernet", "interface": "eth2"});
     let objects = [
         sid("fc00::1"),
-        Object::new(Kind::Sid, proxy).unwrap(),
+        store::object(Kind::Sid, proxy).unwrap(),
         sid("fc00::3"),
     ];
     edit(&mut router.intent(), put(objects)).unwrap();
@@ -219,7 +228,7 @@ fn a_clash_that_shows_at_a_line_of_the_file_sets_only_its_own_object_aside() {
         "{ports}[[l2vpn]]\nname = 'a'\ninterface = 'eth2'\nlocal-sid = 'fc00::9'\nsegments = ['fc00:2::']\n"
     ));
     let intent = router.intent();
-    let aside = intent.objects().filter(|it| it.2.is_some());
+    let aside = intent.objects(None).filter(|it| it.2.is_some());
     assert_eq!(
         Vec::from_iter(aside.map(|it| it.1.key.to_string())),
         ["sid fc00::2"]
@@ -281,7 +290,7 @@ fn format_1_is_read_and_written() {
     }
     let intent = router.intent();
     assert_eq!(intent.revision(), 1);
-    assert!(intent.objects().map(|it| it.1).eq(&format_1_objects()));
+    assert!(intent.objects(None).map(|it| it.1).eq(&format_1_objects()));
 }
 
 #[test]
