@@ -426,6 +426,8 @@ def test_policies_outlive_a_restart_of_frr_that_empties_its_run_directory(pe1):
     pe1.node.path(SOCKET).unlink()
     pe1.frr.start_daemons(*running)
     pe1.wait_for_srv6d()
+    # The policy stays active meanwhile, but its packets need the routes that zebra took with it.
+    wait_for("staticd's routes", lambda: pe1.node.run("ip -6 route").count("via fd00:12::2") >= 3)
     assert pe1.running() == BY_NORTH
     pe1.expect_status("gold", "Active")
     assert pe1.steered() == (NORTH, SERVICE)
