@@ -8,6 +8,7 @@ const REST: u32 = 4;
 #[derive(Debug)]
 pub(crate) struct Throttle {
     wanted: bool,
+    rest: u32,
     not_before: Instant,
 }
 
@@ -15,7 +16,16 @@ impl Throttle {
     pub fn idle() -> Self {
         Self {
             wanted: false,
+            rest: REST,
             not_before: Instant::now(),
+        }
+    }
+
+    /// For work that holds no other work up. It gets at most half of one processor.
+    pub fn in_background() -> Self {
+        Self {
+            rest: 1,
+            ..Self::idle()
         }
     }
 
@@ -45,7 +55,7 @@ impl Throttle {
     pub fn finish(&mut self, started: Instant) {
         self.not_before = self
             .not_before
-            .max(Instant::now() + started.elapsed() * REST);
+            .max(Instant::now() + started.elapsed() * self.rest);
     }
 
     /// Asks again for work that failed.

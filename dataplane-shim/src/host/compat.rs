@@ -1,5 +1,4 @@
-//! The queries that were released as methods of [`Host`], so that a path such as `Host::route`
-//! still names one.
+//! What [`Host`] was released with. A path such as `Host::route` does not see through `Deref`.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -36,3 +35,6 @@ delegate! {
     fn fpm_frames() -> impl Iterator<Item = &[u8]>;
     fn fpm_state() -> FpmState;
 }
+
+/// As released. The mirrors that it holds in an `Arc` are shared with nothing outside it.
+impl std::panic::UnwindSafe for Host {}

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use packet_engine::Mac;
 
-use super::mirror::{Delta, Mirror};
+use super::routes::Ties;
 use super::{
     Forwarding, HostEvent, HostRoute, HostState, Link, NamespaceId, Neighbor, NextHop, Place,
-    RouteKind,
+    RouteKind, Update,
 };
 use crate::VrfName;
 
@@ -54,6 +54,7 @@ impl HostRoute {
             dead: false,
             from: None,
             tos: 0,
+            ties: Ties::default(),
         }
     }
 
@@ -107,30 +108,26 @@ impl HostState {
     /// Adds a VRF that is a namespace, or makes it anew.
     pub(crate) fn add_vrf(&mut self, vrf: &VrfName) -> Vec<HostEvent> {
         let (id, mut events) = (NamespaceId::next(), Vec::new());
-        self.wanted.insert(vrf.clone());
-        self.mirrors.insert(id, Arc::default());
+        self.demand.wanted.insert(vrf.clone());
+        self.add_mirror(id, Arc::default());
         self.move_vrf(vrf, Some(Place::main(id)), &mut events);
+        self.announce(usize::MAX, &mut events);
         events
     }
 
     pub(crate) fn remove_vrf(&mut self, vrf: &VrfName) -> Vec<HostEvent> {
         let mut events = Vec::new();
         self.move_vrf(vrf, None, &mut events);
+        self.announce(usize::MAX, &mut events);
         events
     }
 
     pub(crate) fn set_link(&mut self, vrf: &VrfName, link: Link) -> Vec<HostEvent> {
-        self.edit(vrf, |mirror, _| {
-            let ifindex = link.ifindex;
-            mirror.links.insert(ifindex, link);
-            vec![Delta::Link(ifindex)]
-        })
+        self.update(vrf, Update::Link(link.ifindex, Some(link)))
     }
 
     pub(crate) fn remove_link(&mut self, vrf: &VrfName, ifindex: u32) -> Vec<HostEvent> {
-        self.edit(vrf, |mirror, _| {
-            Vec::from_iter(mirror.links.remove(&ifindex).map(|_| Delta::Link(ifindex)))
-        })
+        self.update(vrf, Update::Link(ifindex, None))
     }
 
     /// Adds a route, or replaces the one with its metric.
@@ -155,15 +152,8 @@ impl HostState {
         address: IpAddr,
         mac: Option<Mac>,
     ) -> Vec<HostEvent> {
-        self.edit(vrf, |mirror, _| {
-            match mac {
-                Some(mac) => {
-                    (mirror.neighbors).insert((ifindex, address), Neighbor { mac, stale: false })
-                }
-                None => mirror.neighbors.remove(&(ifindex, address)),
-            };
-            vec![Delta::Neighbor(ifindex, address)]
-        })
+        let neighbor = mac.map(|mac| Neighbor { mac, stale: false });
+        self.update(vrf, Update::Neighbor((ifindex, address), neighbor))
     }
 
     fn edit_routes(
@@ -173,36 +163,20 @@ impl HostState {
         metric: u32,
         new: Option<HostRoute>,
     ) -> Vec<HostEvent> {
-        self.edit(vrf, |mirror, id| {
-            let key = (to, new.as_ref().and_then(|it| it.from));
-            let table = mirror.tables.entry(id).or_default();
-            let old = table.at(key).iter().find(|it| it.metric == metric).cloned();
-            let mut deltas = vec![Delta::Route(id, key)];
-            if old.iter().chain(&new).any(HostRoute::is_local) {
-                deltas.push(Delta::Addresses(id));
-            }
-            if let Some(old) = old {
-                table.remove(to, &old);
-            }
-            if let Some(new) = new {
-                table.append(to, new);
-            }
-            deltas
-        })
+        let (place, key) = (
+            self.place(vrf).unwrap(),
+            (to, new.as_ref().and_then(|it| it.from)),
+        );
+        let old = self.table(place).map_or(&[][..], |table| table.at(key));
+        let mut routes = Vec::from_iter(old.iter().filter(|it| it.metric != metric).cloned());
+        routes.extend(new);
+        routes.sort_by_key(HostRoute::rank);
+        self.update(vrf, Update::Routes(place.table, key, routes.into()))
     }
 
-    /// `work` gets the VRF's mirror and the number of its table.
-    fn edit(
-        &mut self,
-        vrf: &VrfName,
-        work: impl FnOnce(&mut Mirror, u32) -> Vec<Delta>,
-    ) -> Vec<HostEvent> {
-        let place = self.place(vrf).unwrap();
-        let mirror = Arc::make_mut(self.mirrors.get_mut(&place.namespace).unwrap());
+    fn update(&mut self, vrf: &VrfName, update: Update) -> Vec<HostEvent> {
         let mut events = Vec::new();
-        for delta in work(mirror, place.table) {
-            self.translate(place.namespace, delta, &mut events);
-        }
+        self.apply(self.place(vrf).unwrap().namespace, update, &mut events);
         events
     }
 }

@@ -59,8 +59,7 @@ impl HostState {
         if table == MAIN_TABLE {
             return Some(VrfName::default());
         }
-        let mut links = self.own_mirror().links.values();
-        let device = links.find(|link| link.vrf_table == Some(table))?;
+        let device = self.own_mirror().vrf_devices_of(table).next()?;
         device.name.parse().ok()
     }
 
@@ -250,22 +249,6 @@ impl HostState {
             nexthop,
             interface: link.and_then(|link| link.name.parse::<InterfaceName>().ok()),
         })
-    }
-
-    /// The VRF devices that the fast path needs though the configuration does not name them: those
-    /// of its interfaces, and those that others' SIDs lead into.
-    pub(super) fn implied_vrfs(&self) -> BTreeSet<VrfName> {
-        let Some(ports) = &self.ports else {
-            return BTreeSet::new();
-        };
-        let ports = ports.iter().filter(|name| name.vrf().is_none());
-        let links = ports.filter_map(|name| self.own_mirror().link_named(name.link()));
-        let of_sids = self.foreign_sids().into_iter().filter_map(|prefix| {
-            let (route, _) = self.foreign_route(&Foreign::key_of(prefix))?;
-            self.vrf_of_table(route.endpoint()?.2.as_ref().ok()?.table?)
-        });
-        let of_links = links.map(|link| self.vrf_of_link(link));
-        of_links.chain(of_sids).collect()
     }
 
     pub(super) fn fed_keys(&self, place: Place) -> impl Iterator<Item = Prefixes> {

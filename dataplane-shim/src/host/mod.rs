@@ -1,7 +1,7 @@
 //! A live mirror of the kernel's links, neighbours and routes, for each VRF in use.
 
 mod compat;
-mod doubts;
+mod demand;
 mod event;
 #[cfg(test)]
 mod fake;
@@ -18,11 +18,11 @@ mod state;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tracker;
+mod vrfs;
 
-use std::collections::BTreeMap;
-use std::future::poll_fn;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
 pub use event::{HostEvent, LinkKey, NeighborKey};
@@ -31,26 +31,40 @@ pub use feed::fuzz;
 pub use feed::{FpmNews, FpmState};
 pub use foreign::Foreign;
 pub(crate) use links::{Ipv6Settings, Link, Neighbor};
+pub(crate) use mirror::Mirror;
+use mirror::{NeighborId, Update};
 pub(crate) use namespace::Namespace;
 pub(crate) use places::{NamespaceId, Place};
+use routes::Routes;
 pub(crate) use routes::{Forwarding, NextHop, RouteKind};
 pub use routes::{HostRoute, RouteSource};
 pub use state::HostState;
 pub(crate) use table::Prefixes;
+use tracker::{News, Tracker};
 
 use crate::error::Context;
 use crate::{Error, InterfaceName, VrfName};
 
 /// How often namespaces are looked for, and back ends get a turn to retry.
 const TICK: Duration = Duration::from_secs(1);
+/// About how many routes, links and neighbours one result of [`Host::changes`] is about. A back end
+/// takes a few microseconds for each.
+const BATCH: usize = 512;
+/// How many of those a namespace that comes or goes counts for.
+const NAMESPACE_WEIGHT: usize = 16;
 
-/// The sockets that keep a [`HostState`] true.
+/// Keeps a [`HostState`] true, and has the sockets for changing the kernel.
 #[derive(Debug)]
 pub struct Host {
     state: HostState,
+    tracker: Tracker,
     own: Namespace,
     /// The namespaces that are VRFs.
     others: BTreeMap<NamespaceId, Namespace>,
+    /// The wanted VRFs that have no device, and are looked for in `/run/netns`.
+    watched: BTreeSet<VrfName>,
+    /// The next result of [`Self::changes`] must have all the wanted VRFs, whole.
+    owes_all: bool,
     next_tick: Instant,
 }
 
@@ -68,67 +82,116 @@ impl Host {
     ///
     /// Must run inside a tokio runtime.
     pub fn open(vrfs: impl IntoIterator<Item = VrfName>) -> Result<Self, Error> {
-        let own = Namespace::own().cannot("read the kernel's tables by netlink")?;
-        let mut state = HostState::new(own.id(), own.shared_mirror());
-        state.wanted = vrfs.into_iter().collect();
-        Ok(Self {
-            state,
+        let (tracker, own) = Tracker::start().cannot("read the kernel's tables by netlink")?;
+        let mut host = Self {
+            state: HostState::new(own.id(), own.shared_mirror()),
+            tracker,
             own,
             others: BTreeMap::new(),
+            watched: BTreeSet::new(),
+            owes_all: true,
             next_tick: Instant::now(),
-        })
+        };
+        host.state.demand.unsettled.insert(VrfName::default());
+        host.request_vrfs(vrfs);
+        Ok(host)
     }
 
-    /// Takes effect in the next [`Self::changes`].
+    /// Takes effect in the next [`Self::changes`], which waits until the new VRFs have been read and
+    /// has all their routes. A caller that has other work uses [`Self::request_vrfs`].
     pub fn set_vrfs(&mut self, vrfs: impl IntoIterator<Item = VrfName>) {
-        self.state.wanted = vrfs.into_iter().collect();
+        self.request_vrfs(vrfs);
+        self.owes_all = true;
+    }
+
+    /// The same without the wait: the VRFs come and go in the results of [`Self::changes`], beside
+    /// all other news, until [`Self::is_settled`].
+    pub fn request_vrfs(&mut self, vrfs: impl IntoIterator<Item = VrfName>) {
+        self.state.want(vrfs.into_iter().collect());
+        self.order_namespaces(true);
         self.next_tick = Instant::now();
+    }
+
+    /// Whether each wanted VRF that exists has been read, and [`Self::changes`] has told of it and of
+    /// all its routes. That call returns when this becomes true.
+    pub fn is_settled(&self) -> bool {
+        !self.tracker.is_busy()
+            && !self.tracker.has_news_of_names()
+            && self.demand.unsettled.is_empty()
+            && !self.has_unannounced()
     }
 
     /// Also mirrors the VRF devices of the fast path's interfaces, and those that others' SIDs lead
     /// into. The result is like that of [`Self::changes`].
     pub fn serve_fast_path(&mut self, interfaces: Vec<InterfaceName>) -> Vec<HostEvent> {
-        self.state.ports = Some(interfaces);
+        self.state.set_ports(&interfaces);
         let mut events = Vec::new();
-        self.locate_vrfs(&mut events);
+        self.finish(usize::MAX, &mut events);
         events
     }
 
-    /// Waits for the kernel to change. The first call returns at once, with all that there is. The
-    /// result may be empty. It is safe to cancel.
+    /// Waits for the kernel to change. The first call returns with all that there is; later, a large
+    /// change comes a few hundred events at a time. The result may be empty. It is safe to cancel.
     pub async fn changes(&mut self) -> Vec<HostEvent> {
-        let resyncs = self.namespaces().filter_map(Namespace::resync_at);
-        let deadline = resyncs.fold(self.next_tick, Instant::min);
-        let notified = poll_fn(|cx| {
-            let mut is_ready = false;
-            for each in std::iter::once(&mut self.own).chain(self.others.values_mut()) {
-                is_ready |= each.change(&mut self.state, |it| it.poll(cx)).is_ready();
+        if self.owes_all {
+            while self.tracker.is_busy() {
+                self.tracker.receive().await;
             }
-            if is_ready {
-                Poll::Ready(())
-            } else {
-                Poll::Pending
-            }
-        });
-        let _ = tokio::time::timeout_at(deadline.into(), notified).await;
-
-        let mut events = Vec::new();
-        for namespace in std::iter::once(&mut self.own).chain(self.others.values_mut()) {
-            for delta in namespace.change(&mut self.state, Namespace::take_deltas) {
-                self.state.translate(namespace.id(), delta, &mut events);
-            }
+        } else if self.tracker.has_news() || self.has_unannounced() {
+            tokio::task::consume_budget().await;
+        } else {
+            let _ = tokio::time::timeout_at(self.next_tick.into(), self.tracker.receive()).await;
+        }
+        self.tracker.collect();
+        let limit = match std::mem::take(&mut self.owes_all) {
+            true => usize::MAX,
+            false => BATCH,
+        };
+        let (mut events, mut taken) = (Vec::new(), 0);
+        while taken < limit
+            && let Some(news) = self.tracker.next_news()
+        {
+            taken += self.take_news(news, &mut events);
         }
         let now = Instant::now();
-        let is_tick = now >= self.next_tick;
-        if is_tick {
+        if now >= self.next_tick {
             self.next_tick = now + TICK;
             events.push(HostEvent::Tick);
         }
-        if is_tick || events.contains(&HostEvent::Links) || self.has_new_sid(&events) {
-            self.locate_vrfs(&mut events);
-        }
+        self.finish(limit, &mut events);
         events.dedup();
         events
+    }
+
+    /// Returns how much of a batch it was.
+    fn take_news(&mut self, news: News, events: &mut Vec<HostEvent>) -> usize {
+        match news {
+            News::Name(name, found) => {
+                self.take_namespace(&name, found, events);
+                NAMESPACE_WEIGHT
+            }
+            News::Slice(id, updates, _credit) => {
+                let (len, own) = (
+                    updates.len(),
+                    Some(&mut self.own).filter(|it| it.id() == id),
+                );
+                if let Some(namespace) = own.or(self.others.get_mut(&id)) {
+                    namespace.change(&mut self.state, |state| {
+                        updates
+                            .into_iter()
+                            .for_each(|it| state.apply(id, it, events));
+                    });
+                }
+                len
+            }
+        }
+    }
+
+    /// Adds to `events` what they mean for the VRFs, and up to `limit` of those VRFs' routes.
+    fn finish(&mut self, limit: usize, events: &mut Vec<HostEvent>) {
+        self.state.note_sids(events);
+        self.locate_vrfs(events);
+        self.state.announce(limit, events);
     }
 
     /// The namespace that srv6d runs in, where SIDs live.
@@ -153,63 +216,5 @@ impl Host {
             place,
             namespace.ok_or_else(|| format!("the VRF {vrf} is going away"))?,
         ))
-    }
-
-    fn locate_vrfs(&mut self, events: &mut Vec<HostEvent>) {
-        let mut wanted = self.implied_vrfs();
-        wanted.extend(self.wanted.iter().cloned());
-        let mut names = wanted.clone();
-        names.extend(self.places().map(|(name, _)| name.clone()));
-        names.insert(VrfName::default());
-        for name in names {
-            let old = self.places.get(&name);
-            let device = self.own_mirror().vrf_device(name.as_str());
-            let namespace = old.and_then(|it| self.others.get(&it.namespace));
-            let new = match (name.is_default(), wanted.contains(&name), device) {
-                (true, _, _) => Some(Place::main(self.own_id)),
-                (_, false, _) => None,
-                (_, _, Some((ifindex, table))) => Some(Place::device(self.own_id, ifindex, table)),
-                _ if namespace.is_some_and(Namespace::is_still_named) => old,
-                _ => {
-                    self.move_vrf(&name, None, events);
-                    self.attach_namespace(&name)
-                }
-            };
-            self.move_vrf(&name, new, events);
-        }
-    }
-
-    fn attach_namespace(&mut self, name: &VrfName) -> Option<Place> {
-        match Namespace::named(name, &self.own, self.others.values()) {
-            Ok(namespace) => {
-                self.state.failures.remove(name);
-                let namespace = namespace?;
-                let id = namespace.id();
-                self.state.mirrors.insert(id, namespace.shared_mirror());
-                self.others.insert(id, namespace);
-                Some(Place::main(id))
-            }
-            Err(cause) => {
-                let failure = Error::new(format!("enter the namespace {name}"), cause).to_string();
-                if self
-                    .state
-                    .failures
-                    .insert(name.clone(), failure.clone())
-                    .as_ref()
-                    != Some(&failure)
-                {
-                    tracing::warn!("{failure}");
-                }
-                None
-            }
-        }
-    }
-
-    fn move_vrf(&mut self, name: &VrfName, new: Option<Place>, events: &mut Vec<HostEvent>) {
-        // A socket keeps its namespace alive, so one that was deleted has to be let go.
-        if let Some(old) = self.places.get(name).filter(|old| Some(*old) != new) {
-            self.others.remove(&old.namespace);
-        }
-        self.state.move_vrf(name, new, events);
     }
 }

@@ -31,7 +31,7 @@ impl HostState {
 
     /// Whether the configuration names the VRF.
     pub(crate) fn wants(&self, vrf: &VrfName) -> bool {
-        self.wanted.contains(vrf)
+        self.demand.wanted.contains(vrf)
     }
 
     pub(crate) fn places(&self) -> impl Iterator<Item = (&VrfName, Place)> {
@@ -143,8 +143,7 @@ impl HostState {
 
     /// The VLAN devices in srv6d's own namespace with this parent and id.
     pub(crate) fn vlan_links(&self, parent: u32, id: u16) -> impl Iterator<Item = &Link> {
-        let links = self.own_mirror().links.values();
-        links.filter(move |link| link.vlan == Some((parent, id)))
+        self.own_mirror().vlan_links(parent, id)
     }
 
     /// The MAC address of a neighbour that the kernel has resolved.
@@ -165,11 +164,8 @@ impl HostState {
     /// The device for a VLAN of `port`, in the port's own namespace.
     pub fn vlan_device(&self, port: &InterfaceName, vlan: u16) -> Result<InterfaceName, String> {
         let (vrf, parent) = self.link(port, &VrfName::default())?;
-        let mut links = self
-            .mirror(self.place(vrf)?.namespace)
-            .into_iter()
-            .flat_map(|it| it.links.values());
-        let device = links.find(|link| link.vlan == Some((parent.ifindex, vlan)));
+        let mirror = self.mirror(self.place(vrf)?.namespace);
+        let device = mirror.and_then(|it| it.vlan_links(parent.ifindex, vlan).next());
         let device = device.ok_or_else(|| format!("{port} has no device for VLAN {vlan}"))?;
         let name = format!("{vrf}/{}", device.name).parse::<InterfaceName>();
         name.map_err(|error| error.to_string())
@@ -178,8 +174,11 @@ impl HostState {
     /// The VLANs of a link that have devices. One in another namespace names its parent only by
     /// ifindex, so this may list too many; one in a namespace that is no VRF is not seen.
     pub(crate) fn vlan_devices(&self, ifindex: u32) -> impl Iterator<Item = u16> {
-        let links = self.mirrors.values().flat_map(|it| it.links.values());
-        links.filter_map(move |link| link.vlan.filter(|it| it.0 == ifindex).map(|it| it.1))
+        self.vlans
+            .get(&ifindex)
+            .into_iter()
+            .flatten()
+            .map(|it| it.1)
     }
 
     /// The namespace and ifindex through which a cross-connect's neighbour is reached.

@@ -1,6 +1,7 @@
 //! A route of the kernel's, or one that zebra has sent over FPM.
 
-use std::net::IpAddr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use ipnet::Ipv6Net;
@@ -41,7 +42,7 @@ pub(crate) struct Forwarding {
     pub mtu: Option<u32>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum RouteKind {
     Forward(Forwarding),
     /// An address of this link.
@@ -55,7 +56,30 @@ pub(crate) enum RouteKind {
     Opaque,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// What decides whether a route outlasts a link or an address.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Ties {
+    /// The link of a route that is not multipath, whatever its kind.
+    pub device: Option<u32>,
+    /// An IPv4 route's preferred source.
+    pub source: Option<Ipv4Addr>,
+    /// Such an IPv4 route stays while its link is down.
+    pub is_host_scoped: bool,
+    pub multipath: Option<Box<Multipath>>,
+}
+
+/// Links of a multipath route.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Multipath {
+    /// Those of the next hops that are left out.
+    pub dead: BTreeSet<u32>,
+    pub without_carrier: BTreeSet<u32>,
+}
+
+/// The routes to one prefix, by rank. Prefixes whose routes are alike share them.
+pub(super) type Routes = Arc<[HostRoute]>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct HostRoute {
     pub metric: u32,
     pub(crate) kind: RouteKind,
@@ -68,6 +92,7 @@ pub struct HostRoute {
     pub(super) dead: bool,
     pub(crate) from: Option<Ipv6Net>,
     pub(super) tos: u8,
+    pub(super) ties: Ties,
 }
 
 impl HostRoute {
@@ -93,16 +118,32 @@ impl HostRoute {
             (RouteType::Prohibit, _) => RouteKind::Prohibit,
             _ => RouteKind::Opaque,
         };
+        let multipath = route.multipath.then(|| Multipath {
+            dead: route.dead_links.into_iter().collect(),
+            without_carrier: route.links_without_carrier.into_iter().collect(),
+        });
+        let ties = Ties {
+            device: route
+                .legs
+                .first()
+                .map(|it| it.ifindex)
+                .filter(|_| !route.multipath),
+            source: route.preferred_source,
+            is_host_scoped: route.is_host_scoped,
+            multipath: multipath.map(Box::new),
+        };
+        let is_unicast = route.kind == RouteType::Unicast;
         Some(Self {
             metric: route.id.metric,
             kind,
+            ties,
             nexthop_object: route.nexthop_object,
             may_hide_others: route.multipath
                 && route.id.to.addr().is_ipv6()
                 && route.nexthop_object.is_none(),
             protocol: route.protocol,
-            link_down: route.link_down,
-            dead: route.dead && route.kind == RouteType::Unicast,
+            link_down: route.link_down && is_unicast,
+            dead: route.dead && is_unicast,
             from: route.id.from,
             tos: route.tos,
         })

@@ -1,16 +1,15 @@
 //! What is known of the host, as plain data.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use ipnet::IpNet;
-
+use super::demand::Demand;
 use super::feed::Feed;
-use super::mirror::{Delta, Mirror};
 use super::places::Places;
-use super::{HostEvent, LinkKey, NamespaceId, NeighborKey, Place};
-use crate::netlink::route::MAIN_TABLE;
-use crate::{InterfaceName, VrfName};
+use super::{
+    HostEvent, HostRoute, Link, LinkKey, Mirror, NamespaceId, NeighborKey, Place, Prefixes, Update,
+};
+use crate::VrfName;
 
 /// The kernel's links, neighbours and routes, and zebra's routes from FPM. It holds no socket.
 #[derive(Debug)]
@@ -19,10 +18,12 @@ pub struct HostState {
     pub(super) own_id: NamespaceId,
     /// srv6d's own namespace, and those that are VRFs.
     pub(super) mirrors: BTreeMap<NamespaceId, Arc<Mirror>>,
-    pub(super) wanted: BTreeSet<VrfName>,
-    /// The fast path's interfaces, if it is in use.
-    pub(super) ports: Option<Vec<InterfaceName>>,
+    /// The VLAN devices of all of them, by their parent's ifindex.
+    pub(super) vlans: BTreeMap<u32, BTreeSet<(LinkKey, u16)>>,
+    pub(super) demand: Demand,
     pub(super) places: Places,
+    /// The routes of the VRFs that came or went, whose events are yet to be given out.
+    unannounced: VecDeque<(VrfName, std::vec::IntoIter<Prefixes>)>,
     pub(super) feed: Feed,
     /// Why a wanted VRF that exists is not in use.
     pub(super) failures: BTreeMap<VrfName, String>,
@@ -30,15 +31,18 @@ pub struct HostState {
 
 impl HostState {
     pub(super) fn new(own_id: NamespaceId, own: Arc<Mirror>) -> Self {
-        Self {
+        let mut state = Self {
             own_id,
-            mirrors: BTreeMap::from([(own_id, own)]),
-            wanted: BTreeSet::new(),
-            ports: None,
+            mirrors: BTreeMap::new(),
+            vlans: BTreeMap::new(),
+            demand: Demand::default(),
             places: Places::default(),
+            unannounced: VecDeque::new(),
             feed: Feed::default(),
             failures: BTreeMap::new(),
-        }
+        };
+        state.add_mirror(own_id, own);
+        state
     }
 
     /// The namespace that srv6d runs in, where SIDs live.
@@ -54,16 +58,30 @@ impl HostState {
         self.mirror(self.own_id).unwrap_or(Mirror::empty())
     }
 
-    /// Whether one of the events is about someone else's SID, which may need a VRF.
-    pub(super) fn has_new_sid(&self, events: &[HostEvent]) -> bool {
-        let in_kernel = self.own_mirror().tables.get(&MAIN_TABLE);
-        events.iter().any(|event| {
-            matches!(event, HostEvent::Route { prefix: IpNet::V6(sid), .. }
-                if self.feed.sids().contains(sid) || in_kernel.is_some_and(|it| it.sids.contains(sid)))
-        })
+    pub(super) fn add_mirror(&mut self, namespace: NamespaceId, mirror: Arc<Mirror>) {
+        mirror
+            .links
+            .values()
+            .for_each(|link| self.index_vlan(namespace, link, true));
+        self.mirrors.insert(namespace, mirror);
     }
 
-    /// Gives a VRF another place or none, and forgets a namespace that it leaves.
+    fn index_vlan(&mut self, namespace: NamespaceId, link: &Link, exists: bool) {
+        if let Some((parent, id)) = link.vlan {
+            let (all, ifindex) = (self.vlans.entry(parent).or_default(), link.ifindex);
+            let entry = (LinkKey { namespace, ifindex }, id);
+            match exists {
+                true => all.insert(entry),
+                false => all.remove(&entry),
+            };
+            if all.is_empty() {
+                self.vlans.remove(&parent);
+            }
+        }
+    }
+
+    /// Gives a VRF another place or none, and forgets a namespace that it leaves. The events of its
+    /// routes come from [`Self::announce`].
     pub(super) fn move_vrf(
         &mut self,
         name: &VrfName,
@@ -75,44 +93,100 @@ impl HostState {
             return;
         }
         events.push(HostEvent::Vrf(name.clone()));
+        let mut keys = Vec::new();
         for place in [old, new].into_iter().flatten() {
             let namespace = place.namespace;
             let whole = self.mirror(namespace).filter(|_| place.device.is_none());
             let links = whole.into_iter().flat_map(|it| it.links.keys());
             events.extend(links.map(|&ifindex| HostEvent::Link(LinkKey { namespace, ifindex })));
-            let keys = self.table(place).into_iter().flat_map(|table| table.keys());
-            let keys = keys.chain(self.fed_keys(place));
-            events.extend(keys.map(|key| HostEvent::route(name.clone(), key)));
+            keys.extend(self.table(place).into_iter().flat_map(|table| table.keys()));
+            keys.extend(self.fed_keys(place));
         }
-        if let Some(old) = old.filter(|it| it.namespace != self.own_id) {
-            self.mirrors.remove(&old.namespace);
+        if !keys.is_empty() {
+            self.unannounced.push_back((name.clone(), keys.into_iter()));
+        }
+        if let Some(old) = old.filter(|it| it.namespace != self.own_id)
+            && let Some(mirror) = self.mirrors.remove(&old.namespace)
+        {
+            mirror
+                .links
+                .values()
+                .for_each(|link| self.index_vlan(old.namespace, link, false));
         }
         self.places.set(name, new);
         tracing::info!(vrf = %name, present = new.is_some(), "VRF changed");
     }
 
-    pub(super) fn translate(
-        &self,
+    pub(super) fn has_unannounced(&self) -> bool {
+        !self.unannounced.is_empty()
+    }
+
+    /// Gives out up to `limit` events about the routes of the VRFs that came or went, which take turns.
+    pub(super) fn announce(&mut self, mut limit: usize, events: &mut Vec<HostEvent>) {
+        const TURN: usize = 256;
+        while limit > 0
+            && let Some((vrf, mut keys)) = self.unannounced.pop_front()
+        {
+            let count = keys.len().min(limit).min(TURN);
+            events.extend(
+                keys.by_ref()
+                    .take(count)
+                    .map(|key| HostEvent::route(vrf.clone(), key)),
+            );
+            limit -= count;
+            if keys.len() > 0 {
+                self.unannounced.push_back((vrf, keys));
+            }
+        }
+    }
+
+    pub(super) fn apply(
+        &mut self,
         namespace: NamespaceId,
-        delta: Delta,
+        update: Update,
         events: &mut Vec<HostEvent>,
     ) {
+        let Some(mirror) = self.mirrors.get_mut(&namespace).map(Arc::make_mut) else {
+            return;
+        };
         let vrfs = |table| self.places.at(namespace, table).cloned();
-        match delta {
-            Delta::Link(ifindex) => {
-                events.push(HostEvent::Link(LinkKey { namespace, ifindex }));
-                events.push(HostEvent::Links);
+        match update {
+            Update::Link(ifindex, new) => {
+                let old = mirror.set_link(ifindex, new.clone());
+                for (link, exists) in [(old, false), (new, true)] {
+                    let Some(link) = link else { continue };
+                    self.index_vlan(namespace, &link, exists);
+                    if namespace == self.own_id {
+                        self.note_link(&link);
+                    }
+                }
+                events.extend([
+                    HostEvent::Link(LinkKey { namespace, ifindex }),
+                    HostEvent::Links,
+                ]);
             }
-            Delta::Neighbor(ifindex, address) => events.push(HostEvent::Neighbor(NeighborKey {
-                namespace,
-                ifindex,
-                address,
-            })),
-            Delta::Route(table, prefix) => {
-                events.extend(vrfs(Some(table)).map(|vrf| HostEvent::route(vrf, prefix)));
+            Update::Neighbor(key @ (ifindex, address), new) => {
+                let old = match new {
+                    Some(new) => mirror.neighbors.insert(key, new),
+                    None => mirror.neighbors.remove(&key),
+                };
+                let key = NeighborKey {
+                    namespace,
+                    ifindex,
+                    address,
+                };
+                events.extend((old != new).then_some(HostEvent::Neighbor(key)));
             }
-            Delta::Addresses(table) => events.extend(vrfs(Some(table)).map(HostEvent::Addresses)),
-            Delta::Disturbed(table) => events.extend(vrfs(table).map(HostEvent::Disturbed)),
+            Update::Routes(table, key, new) => {
+                let old = mirror.set_routes(table, key, new.clone());
+                if old != new {
+                    events.extend(vrfs(Some(table)).map(|vrf| HostEvent::route(vrf, key)));
+                    if old.iter().chain(&*new).any(HostRoute::is_local) {
+                        events.extend(vrfs(Some(table)).map(HostEvent::Addresses));
+                    }
+                }
+            }
+            Update::Disturbed(table) => events.extend(vrfs(table).map(HostEvent::Disturbed)),
         }
     }
 }

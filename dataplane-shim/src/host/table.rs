@@ -6,27 +6,17 @@ use std::net::IpAddr;
 use ipnet::{IpNet, Ipv6Net};
 use prefix_trie::joint::JointPrefixMap;
 
-use super::{HostRoute, RouteKind};
+use super::{HostRoute, RouteKind, Routes};
 
 /// A destination, and for a source-specific route the source.
 pub(crate) type Prefixes = (IpNet, Option<Ipv6Net>);
-
-/// What a notification did to the table.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
-    Unchanged,
-    /// With the route that went.
-    Changed(Option<HostRoute>),
-    /// Several routes share the name, or part of a multipath route changed. Only a dump can tell.
-    Unclear,
-}
 
 /// For the main table, this includes the local one.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Table {
     /// Each prefix's plain routes, by rank.
-    plain: JointPrefixMap<IpNet, Vec<HostRoute>>,
-    source_specific: BTreeMap<Prefixes, Vec<HostRoute>>,
+    plain: JointPrefixMap<IpNet, Routes>,
+    source_specific: BTreeMap<Prefixes, Routes>,
     /// The prefixes that the host takes for itself. A unicast address has its ifindex.
     pub local: BTreeMap<IpNet, Option<u32>>,
     /// Where the best route is a SID or has a segment list.
@@ -54,7 +44,7 @@ impl Table {
         let all = self
             .at((to, None))
             .iter()
-            .chain(specific.flat_map(|(_, routes)| routes));
+            .chain(specific.flat_map(|(_, routes)| routes.iter()));
         all.filter(|route| route.is_eligible())
     }
 
@@ -63,15 +53,7 @@ impl Table {
             (to, None) => self.plain.get(&to),
             _ => self.source_specific.get(&key),
         };
-        routes.map_or(&[], Vec::as_slice)
-    }
-
-    fn at_mut(&mut self, key: Prefixes) -> &mut Vec<HostRoute> {
-        let one = || Vec::with_capacity(1);
-        match key {
-            (to, None) => self.plain.entry(to).or_insert_with(one),
-            _ => self.source_specific.entry(key).or_insert_with(one),
-        }
+        routes.map_or(&[], |it| it)
     }
 
     pub(super) fn keys(&self) -> impl Iterator<Item = Prefixes> {
@@ -99,60 +81,16 @@ impl Table {
         all.filter_map(|(prefix, routes)| Some((prefix, best(routes)?)))
     }
 
-    /// Takes a route from a dump, which lists those of equal rank in the order of their use.
-    pub(super) fn append(&mut self, to: IpNet, route: HostRoute) {
-        let key = (to, route.from);
-        let routes = self.at_mut(key);
-        if !routes.contains(&route) {
-            let at = routes.partition_point(|other| other.rank() <= route.rank());
-            routes.insert(at, route);
-            self.index(key);
-        }
-    }
-
-    pub(super) fn add(&mut self, to: IpNet, route: HostRoute, replace: bool) -> Outcome {
-        let rivals = self
-            .at((to, route.from))
-            .iter()
-            .filter(|other| other.rank() == route.rank());
-        let old = match rivals.collect::<Vec<_>>()[..] {
-            ref rivals if rivals.contains(&&route) => return Outcome::Unchanged,
-            [] => None,
-            [old] if replace => Some(old.clone()),
-            _ => return Outcome::Unclear,
+    /// Returns what they were.
+    pub(super) fn set(&mut self, key: Prefixes, routes: Routes) -> Routes {
+        let old = match (key, routes.is_empty()) {
+            ((to, None), false) => self.plain.insert(to, routes),
+            ((to, None), true) => self.plain.remove(&to),
+            (_, false) => self.source_specific.insert(key, routes),
+            (_, true) => self.source_specific.remove(&key),
         };
-        if let Some(old) = &old {
-            self.remove(to, old);
-        }
-        self.append(to, route);
-        Outcome::Changed(old)
-    }
-
-    pub(super) fn remove(&mut self, to: IpNet, route: &HostRoute) -> Outcome {
-        let key = (to, route.from);
-        let (routes, rival) = (self.at(key), |other: &HostRoute| {
-            other.rank() == route.rank()
-        });
-        let Some(at) = routes
-            .iter()
-            .position(|other| rival(other) && other.kind == route.kind)
-        else {
-            let unclear = routes.iter().any(rival);
-            return if unclear {
-                Outcome::Unclear
-            } else {
-                Outcome::Unchanged
-            };
-        };
-        let old = self.at_mut(key).remove(at);
-        if self.at(key).is_empty() {
-            match route.from {
-                None => self.plain.remove(&to),
-                Some(_) => self.source_specific.remove(&key),
-            };
-        }
         self.index(key);
-        Outcome::Changed(Some(old))
+        old.unwrap_or_default()
     }
 
     fn index(&mut self, key @ (prefix, _): Prefixes) {

@@ -5,7 +5,7 @@
 
 mod entries;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use ipnet::{IpNet, Ipv6Net};
@@ -100,6 +100,8 @@ pub(crate) struct Installer {
     changed: Vec<RouteId>,
     /// Destinations to [`Self::revive`], with repeats.
     shaken: Vec<IpNet>,
+    /// The links of the targets that were set since the last sync.
+    new_links: BTreeSet<u32>,
     refused: BTreeMap<RouteId, Refusal>,
     /// Until the sweep: the routes of an earlier run that have not been asked for again.
     leftovers: Option<BTreeMap<RouteId, KernelRoute>>,
@@ -117,6 +119,7 @@ impl Installer {
             entries: Entries::default(),
             changed: Vec::new(),
             shaken: Vec::new(),
+            new_links: BTreeSet::new(),
             refused: BTreeMap::new(),
             leftovers: keep_leftovers.then(BTreeMap::new),
             audit: Throttle::wanted(),
@@ -131,6 +134,9 @@ impl Installer {
     }
 
     pub fn set(&mut self, id: RouteId, target: Option<Target>) {
+        if let Some(Target::Legs(legs)) = &target {
+            self.new_links.extend(legs.iter().map(|it| it.ifindex));
+        }
         match self.entries.get_mut(&id) {
             Some(entry) if entry.target == target => return,
             None if target.is_none() => return,
@@ -210,6 +216,12 @@ impl Installer {
 
     /// Brings the kernel up to date. Returns the refusals that are new.
     pub fn sync(&mut self, connection: &mut Connection) -> Vec<(RouteId, Refusal)> {
+        if let Some(namespace) = connection
+            .namespace()
+            .filter(|_| !self.new_links.is_empty())
+        {
+            namespace.note_use(self.table, std::mem::take(&mut self.new_links));
+        }
         if let Some(started) = self.audit.start() {
             let compared = self.compare(connection);
             self.audit.finish(started);

@@ -125,9 +125,7 @@ pub(crate) fn closing<'a>(
     source: Option<Ipv6Addr>,
 ) -> BTreeSet<Rule> {
     let devices = vrfs.clone().filter_map(|vrf| host.place(vrf).ok()?.device);
-    let devices: BTreeSet<u32> = devices.collect();
-    let links = host.own().mirror().links.values();
-    let ports = links.filter(|link| link.master.is_some_and(|it| devices.contains(&it)));
+    let ports = devices.flat_map(|device| host.own_mirror().ports_of(device));
     vrfs.flat_map(|vrf| Rule::for_vrf(vrf, source))
         .chain(ports.map(|port| Rule::for_port(&port.name)))
         .collect()

@@ -5,7 +5,7 @@ use std::io;
 use netlink_sys::{Socket, SocketAddr};
 
 use super::bulk::Writer;
-use super::{Message, Refusal, Request, client};
+use super::{Message, NamespaceHandle, Refusal, Request, client};
 
 /// Has room for a batch of requests, and for an error about each.
 pub(super) const SOCKET_BUFFER: usize = 4 << 20;
@@ -18,6 +18,7 @@ pub(crate) struct Connection {
     protocol: i32,
     port: u32,
     writer: Writer,
+    namespace: Option<NamespaceHandle>,
 }
 
 impl Connection {
@@ -37,7 +38,18 @@ impl Connection {
             protocol,
             port,
             writer: Writer::default(),
+            namespace: None,
         })
+    }
+
+    /// Makes it the connection for the routes of a namespace that is mirrored.
+    pub fn belonging_to(self, namespace: NamespaceHandle) -> Self {
+        let namespace = Some(namespace);
+        Self { namespace, ..self }
+    }
+
+    pub fn namespace(&self) -> Option<&NamespaceHandle> {
+        self.namespace.as_ref()
     }
 
     /// The sender that the kernel names in the notifications that these requests cause.

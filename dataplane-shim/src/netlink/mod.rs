@@ -24,14 +24,11 @@ use std::net::IpAddr;
 use netlink_packet_core::{NetlinkBuffer, NlasIterator};
 
 pub(crate) use connection::Connection;
-pub(crate) use monitor::Monitor;
+pub(crate) use monitor::{Monitor, Notification};
 pub(crate) use netns::NamespaceHandle;
 pub(crate) use raw::RawMessage;
 pub(crate) use refusal::Refusal;
 pub(crate) use request::{Attributes, Request};
-
-/// Larger than any datagram that the kernel builds.
-const DATAGRAM: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Message<'a> {

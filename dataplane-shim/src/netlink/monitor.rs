@@ -1,15 +1,22 @@
-//! A socket for the kernel's notifications about links, addresses, neighbours, routes and rules.
+//! The kernel's notifications about links, addresses, neighbours, routes and rules.
 
+use std::future::poll_fn;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::task::{Context, Poll};
+use std::os::fd::AsFd;
+use std::pin::Pin;
+use std::task::Poll;
+use std::time::Duration;
 
-use netlink_sys::Socket;
+use futures_util::{Stream, StreamExt};
+use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
+use packet_io::Poller;
+use rtnetlink::proto;
+use rtnetlink::sys::{AsyncSocket, SocketAddr};
 use socket2::{SockFilter, SockRef};
-use tokio::io::unix::AsyncFd;
+use tokio::time::Interval;
 
 use super::route::RTM_NEWNEXTHOP;
-use super::{DATAGRAM, Message, messages};
+use super::{Message, RawMessage};
 
 const RTNLGRP_NEXTHOP: u32 = 32;
 const GROUPS: [u32; 11] = [
@@ -27,8 +34,6 @@ const GROUPS: [u32; 11] = [
 ];
 /// About 30,000 notifications. More than that at once costs a fresh dump.
 const SOCKET_BUFFER: usize = 16 << 20;
-/// Datagrams read at a time, so that a flood does not shut out other work.
-const TURN: usize = 4096;
 
 /// Keeps out the echoes of the route and next-hop requests that `port` sends.
 fn without_echoes(port: u32) -> [SockFilter; 8] {
@@ -51,70 +56,84 @@ fn without_echoes(port: u32) -> [SockFilter; 8] {
 }
 
 #[derive(Debug)]
+pub(crate) enum Notification {
+    Message(RawMessage),
+    /// The socket had no room for some.
+    Lost,
+}
+
+impl Notification {
+    pub fn message(&self) -> Option<Message<'_>> {
+        match self {
+            Self::Message(message) => Some(message.view()),
+            Self::Lost => None,
+        }
+    }
+}
+
+type Messages = dyn Stream<Item = (NetlinkMessage<RawMessage>, SocketAddr)> + Send + Unpin;
+
 pub(crate) struct Monitor {
-    socket: Socket,
-    readiness: AsyncFd<OwnedFd>,
-    buffer: Vec<u8>,
+    connection: proto::Connection<RawMessage>,
+    messages: Box<Messages>,
+    /// If the socket has failed, every notification is lost, and that is said once a second.
+    failed: Option<Interval>,
 }
 
 impl Monitor {
-    /// Subscribes in the calling thread's namespace.
-    pub fn subscribe(own_port: u32) -> io::Result<Socket> {
-        let mut socket = Socket::new(libc::NETLINK_ROUTE as isize)?;
+    /// More notifications than the socket can hold.
+    pub const CAPACITY: usize = SOCKET_BUFFER / 256;
+
+    /// Subscribes in the calling thread's namespace. Must run inside a tokio runtime.
+    pub fn subscribe(own_port: u32) -> io::Result<Self> {
+        let (mut connection, _, messages) = proto::new_connection(libc::NETLINK_ROUTE as isize)?;
+        let socket = connection.socket_mut().socket_mut();
         socket.bind_auto()?;
-        socket.set_non_blocking(true)?;
-        packet_io::set_receive_buffer(&socket, SOCKET_BUFFER)?;
-        SockRef::from(&socket).attach_filter(&without_echoes(own_port))?;
+        packet_io::set_receive_buffer(&*socket, SOCKET_BUFFER)?;
+        SockRef::from(&*socket).attach_filter(&without_echoes(own_port))?;
         for group in GROUPS {
             socket.add_membership(group)?;
         }
-        Ok(socket)
-    }
-
-    /// Must run inside the tokio runtime.
-    pub fn new(socket: Socket) -> io::Result<Self> {
         Ok(Self {
-            readiness: packet_io::watch(socket.as_fd())?,
-            socket,
-            buffer: Vec::with_capacity(DATAGRAM),
+            connection,
+            messages: Box::new(messages),
+            failed: None,
         })
     }
 
-    /// Gives `each` what has come, and `None` where the kernel has lost notifications.
-    pub fn poll_read(
-        &mut self,
-        cx: &mut Context<'_>,
-        mut each: impl FnMut(Option<Message<'_>>),
-    ) -> Poll<()> {
-        loop {
-            let Poll::Ready(Ok(mut ready)) = self.readiness.poll_read_ready(cx) else {
-                return Poll::Pending;
-            };
-            for count in 0..TURN {
-                self.buffer.clear();
-                match ready.try_io(|_| self.socket.recv(&mut self.buffer, 0)) {
-                    Ok(Ok(_)) => messages(&self.buffer).for_each(|message| each(Some(message))),
-                    Ok(Err(_)) => each(None),
-                    Err(_) if count == 0 => break,
-                    Err(_) => return Poll::Ready(()),
-                }
-                if count + 1 == TURN {
-                    return Poll::Ready(());
+    /// Waits for notifications. tokio's budget for a task bounds how many come at once. It is safe
+    /// to cancel.
+    pub async fn read(&mut self) -> Vec<Notification> {
+        if let Some(seconds) = &mut self.failed {
+            seconds.tick().await;
+            return vec![Notification::Lost];
+        }
+        poll_fn(|cx| {
+            let mut all = Vec::new();
+            if Pin::new(&mut self.connection).poll(cx).is_ready() {
+                self.failed = Some(tokio::time::interval(Duration::from_secs(1)));
+                all.push(Notification::Lost);
+            }
+            while let Poll::Ready(Some((message, _))) = self.messages.poll_next_unpin(cx) {
+                match message.payload {
+                    NetlinkPayload::InnerMessage(it) => all.push(Notification::Message(it)),
+                    NetlinkPayload::Overrun(_) => all.push(Notification::Lost),
+                    _ => {}
                 }
             }
-        }
+            if all.is_empty() {
+                Poll::Pending
+            } else {
+                Poll::Ready(all)
+            }
+        })
+        .await
     }
 
-    /// The datagrams that have come by now, with `None` where the kernel has lost some.
-    pub fn take_queued(&mut self) -> Vec<Option<Vec<u8>>> {
-        let read = std::iter::from_fn(|| {
-            self.buffer.clear();
-            match self.socket.recv(&mut self.buffer, 0) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => None,
-                result => Some(result.ok().map(|_| self.buffer.clone())),
-            }
-        });
-        // More than the socket holds, so that it ends even if the kernel keeps up.
-        read.take(SOCKET_BUFFER / 256).collect()
+    /// Asks the kernel, since the runtime hears of it only later.
+    pub fn has_queued(&mut self) -> bool {
+        let (mut poller, socket) = (Poller::default(), self.connection.socket_mut().socket_ref());
+        poller.wait([socket.as_fd()].into_iter(), Some(Duration::ZERO));
+        poller.is_readable(0) && self.failed.is_none()
     }
 }

@@ -1,9 +1,10 @@
 //! A way into a network namespace, for any thread.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::Connection;
 use crate::Descriptors;
@@ -13,16 +14,22 @@ use crate::Descriptors;
 pub(crate) struct NamespaceHandle {
     /// srv6d's own namespace has none: entering it needs no privilege.
     file: Option<Arc<File>>,
+    /// Each link that srv6d's routes have used, with the table of those routes.
+    used_links: Arc<Mutex<BTreeSet<(u32, u32)>>>,
 }
 
 impl NamespaceHandle {
     pub fn own() -> Self {
-        Self { file: None }
+        Self {
+            file: None,
+            used_links: Arc::default(),
+        }
     }
 
     pub fn of(file: File) -> Self {
         Self {
             file: Some(file.into()),
+            ..Self::own()
         }
     }
 
@@ -37,6 +44,25 @@ impl NamespaceHandle {
     /// reserve of file descriptors, so it is not for keeping.
     pub fn connect(&self) -> io::Result<Connection> {
         self.visit(|| Connection::open(libc::NETLINK_ROUTE))
+    }
+
+    /// Says that routes of srv6d's in `table` use these links, and could go with them.
+    pub fn note_use(&self, table: u32, links: impl IntoIterator<Item = u32>) {
+        self.used_links()
+            .extend(links.into_iter().map(|link| (link, table)));
+    }
+
+    pub fn tables_using(&self, link: u32) -> Vec<u32> {
+        let all = self.used_links();
+        all.range((link, 0)..=(link, u32::MAX))
+            .map(|it| it.1)
+            .collect()
+    }
+
+    fn used_links(&self) -> MutexGuard<'_, BTreeSet<(u32, u32)>> {
+        self.used_links
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     fn visit<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {

@@ -131,6 +131,12 @@ pub(crate) struct KernelRoute {
     pub legs: Vec<Leg>,
     /// It came with a list of legs, of which one or none may be alive.
     pub multipath: bool,
+    /// Of such a list, the links of the dead legs, and those of the others that lack a carrier.
+    pub dead_links: Vec<u32>,
+    pub links_without_carrier: Vec<u32>,
+    /// Only for IPv4.
+    pub preferred_source: Option<Ipv4Addr>,
+    pub is_host_scoped: bool,
     /// No leg has a carrier.
     pub link_down: bool,
     /// Lookups pass over it: it has no carrier, and `ignore_routes_with_linkdown` is set.
@@ -191,25 +197,28 @@ impl KernelRoute {
             IpNet::V6(from) if from.prefix_len() > 0 => Some(from),
             _ => None,
         };
-        let (legs, link_down) = match attribute(attributes, 0, libc::RTA_MULTIPATH) {
-            Some(all) => {
-                let alive =
-                    Leg::parse_all(all).filter(|leg| !leg.0.contains(RouteNextHopFlags::Dead));
-                let (flags, legs): (Vec<_>, _) = alive.unzip();
-                (
-                    legs,
-                    flags
-                        .iter()
-                        .all(|it| it.contains(RouteNextHopFlags::Linkdown)),
-                )
+        let list = attribute(attributes, 0, libc::RTA_MULTIPATH);
+        let (mut legs, mut dead_links, mut links_without_carrier) = (vec![], vec![], vec![]);
+        for (flags, leg) in list.into_iter().flat_map(Leg::parse_all) {
+            if flags.contains(RouteNextHopFlags::Dead) {
+                dead_links.push(leg.ifindex);
+                continue;
             }
-            None => (
-                Vec::from_iter(number(libc::RTA_OIF).map(|oif| Leg::parse(oif, 1, attributes))),
-                header.flags.contains(RouteFlags::Linkdown),
-            ),
+            if flags.contains(RouteNextHopFlags::Linkdown) {
+                links_without_carrier.push(leg.ifindex);
+            }
+            legs.push(leg);
+        }
+        let link_down = match list {
+            Some(_) => links_without_carrier.len() == legs.len(),
+            None => {
+                legs.extend(number(libc::RTA_OIF).map(|oif| Leg::parse(oif, 1, attributes)));
+                header.flags.contains(RouteFlags::Linkdown)
+            }
         };
+        let source = attribute(attributes, 0, libc::RTA_PREFSRC);
         let metrics = attribute(attributes, 0, libc::RTA_METRICS).unwrap_or_default();
-        let multipath = attribute(attributes, 0, libc::RTA_MULTIPATH).is_some();
+        let multipath = list.is_some();
         let dead = match multipath {
             true => legs.is_empty(),
             false => header.flags.contains(RouteFlags::Dead),
@@ -227,6 +236,12 @@ impl KernelRoute {
             nexthop_object: number(RTA_NH_ID),
             legs,
             multipath,
+            dead_links,
+            links_without_carrier,
+            preferred_source: source
+                .and_then(|it| <[u8; 4]>::try_from(it).ok())
+                .map(Ipv4Addr::from),
+            is_host_scoped: header.scope == RouteScope::Host && family == AddressFamily::Inet,
             link_down,
             dead,
             mtu: attribute_u32(metrics, 0, RTAX_MTU).filter(|mtu| *mtu > 0),

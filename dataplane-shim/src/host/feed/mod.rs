@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 
 use ipnet::{IpNet, Ipv6Net};
 
-use super::{Host, HostEvent, HostRoute, HostState, Place, Prefixes};
+use super::{BATCH, Host, HostEvent, HostRoute, HostState, Place, Prefixes};
 use crate::netlink::route;
 use crate::netlink::seg6::Action;
 use crate::{RouteKey, VrfName};
@@ -110,9 +110,7 @@ impl Host {
     /// The result is for [`crate::Dataplane::observe`], like that of [`Self::changes`].
     pub fn follow_fpm(&mut self, news: FpmNews<'_>) -> Vec<HostEvent> {
         let mut events = self.state.take_fpm(news);
-        if self.has_new_sid(&events) {
-            self.locate_vrfs(&mut events);
-        }
+        self.finish(BATCH, &mut events);
         events
     }
 

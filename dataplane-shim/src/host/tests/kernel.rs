@@ -95,7 +95,7 @@ pub fn attempt(commands: &[String]) -> Child {
 /// Starts to run `commands` over and over, until the child's input is closed.
 pub fn repeat(commands: &str) -> Child {
     let mut shell = Command::new("sh");
-    let script = r#"{ while echo "$0"; do :; done | ip -batch - & }; read -r _; kill $!; wait"#;
+    let script = r#"{ while echo "$0"; do sleep 0.02; done | ip -batch - & }; read -r _; kill $!; wait"#;
     shell.args(["-c", script, commands]).stdin(Stdio::piped());
     shell.stderr(Stdio::null()).spawn().unwrap()
 }
@@ -172,7 +172,7 @@ pub fn view() -> View {
         let of = |table| routes.iter().filter(move |it| it["table"] == table);
         for entry in of("local")
             .chain(of("main"))
-            .filter(|it| it["protocol"] != "86" && !is_dead(it))
+            .filter(|it| it["protocol"] != "86" && it["from"].is_null() && !is_dead(it))
         {
             let to = text(&entry["dst"]).replace("default", default);
             let prefix: IpNet = to
@@ -201,4 +201,10 @@ pub fn view() -> View {
         }
     }
     view
+}
+
+/// `scope` is such as `ipv4/conf/all`.
+pub fn ignore_routes_with_linkdown(scope: &str, ignore: bool) {
+    let path = format!("/proc/sys/net/{scope}/ignore_routes_with_linkdown");
+    std::fs::write(path, u8::from(ignore).to_string()).unwrap();
 }

@@ -1,8 +1,10 @@
 //! The mirror against the real kernel: after any change it comes to say what `ip` says.
 
 mod commands;
+mod inference;
 mod kernel;
 mod view;
+mod vrfs;
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -10,10 +12,10 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use tokio::time::timeout;
 
-use super::{Host, HostEvent, RouteSource};
+use super::RouteSource;
 use crate::VrfName;
 use crate::netlink::neighbor::solicit;
-use kernel::{ip, ip_in, isolated};
+use kernel::{ip, isolated};
 use view::Follower;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -84,6 +86,7 @@ fn the_mirror_follows_random_commands() {
             running.wait().unwrap();
             history.extend(commands);
             let recent = &history[history.len().saturating_sub(25)..];
+            inference::assert_equals_dump(&mut follower, &recent.join("\n")).await;
             assert_converges(&mut follower, &recent.join("\n")).await;
         }
     });
@@ -119,6 +122,7 @@ fn the_mirror_recovers_from_a_flood_that_overruns_netlink() {
         let mut follower = with_links().await;
         // Mostly for a table that is no VRF's, which keeps the comparison short.
         let noise = "route add 10.8.0.0/16 dev eth0 table 7\nroute del 10.8.0.0/16 table 7\n";
+        let pause = follower.host.tracker.pause();
         for batch in 0..200 {
             ip(&format!(
                 "{}route add 10.9.{batch}.0/24 via 10.0.0.2",
@@ -130,6 +134,7 @@ fn the_mirror_recovers_from_a_flood_that_overruns_netlink() {
         }
         assert_ne!(kernel::lost_notifications(), 0);
         ip("route del 10.0.1.0/24\nroute add fc00::/16 via 2001:db8:1::2");
+        drop(pause);
         assert_converges(&mut follower, "the flood").await;
     });
 }
@@ -147,9 +152,13 @@ fn a_dump_that_others_changes_make_the_kernel_skip_routes_in_loses_none() {
         assert_converges(&mut follower, "adding routes").await;
         let mut churn = kernel::repeat(&(routes("add", "fc00", 40) + &routes("del", "fc00", 40)));
         let (vrf, block) = (VrfName::default(), "fd00::/16".parse::<IpNet>().unwrap());
-        for mtu in 1400..1410 {
-            ip(&format!("link set eth1 mtu {mtu}"));
-            wait_for(&mut follower.host, &HostEvent::Disturbed(vrf.clone())).await;
+        let enough = follower.host.tracker.dumps() + 10;
+        while follower.host.tracker.dumps() < enough {
+            // The mirror answers this with a dump.
+            for value in [true, false] {
+                kernel::ignore_routes_with_linkdown("ipv4/conf/eth1", value);
+            }
+            follower.host.changes().await;
             let all = follower.host.routes(&vrf);
             assert_eq!(all.filter(|it| block.contains(&it.0)).count(), ROUTES);
         }
@@ -167,9 +176,8 @@ fn a_route_without_carrier_yields_to_the_next_where_the_kernel_is_told_to_ignore
             route add fc00::/16 via 2001:db8:1::2 metric 2
             link set peer0 down");
         for (ignore, metric) in [("0", 1), ("1", 2), ("0", 1)] {
-            for family in ["ipv4", "ipv6"] {
-                let path = format!("/proc/sys/net/{family}/conf/all/ignore_routes_with_linkdown");
-                std::fs::write(path, ignore).unwrap();
+            for scope in ["ipv4/conf/all", "ipv6/conf/all"] {
+                kernel::ignore_routes_with_linkdown(scope, ignore == "1");
             }
             // The kernel may take a second to act on the carrier.
             while !kernel::view()["10.8.0.0/16"].ends_with(&(metric == 2).to_string()) {
@@ -230,41 +238,6 @@ fn a_route_tells_who_made_it_and_srv6ds_own_are_left_out() {
                 .host
                 .lookup(&VrfName::default(), address.parse().unwrap());
             assert_eq!(found.unwrap().1.source(), source, "{address}");
-        }
-    });
-}
-
-async fn wait_for(host: &mut Host, event: &HostEvent) {
-    let arrival = async { while !host.changes().await.contains(event) {} };
-    timeout(PATIENCE, arrival).await.expect("the event");
-}
-
-#[test]
-fn a_namespace_is_a_vrf_while_it_exists() {
-    isolated(async {
-        let vrf: VrfName = "red".parse().unwrap();
-        let prefix = "10.8.0.0/16".parse().unwrap();
-        let mut host = Host::open([vrf.clone()]).unwrap();
-        host.changes().await;
-        let changed = HostEvent::Route {
-            vrf: vrf.clone(),
-            prefix,
-        };
-        for metric in [1, 2] {
-            assert!(!host.has_vrf(&vrf) && host.route(&vrf, &prefix).is_none());
-            ip("netns add red");
-            wait_for(&mut host, &HostEvent::Vrf(vrf.clone())).await;
-
-            ip_in(
-                "red",
-                &format!("route add blackhole {prefix} metric {metric}"),
-            );
-            wait_for(&mut host, &changed).await;
-            assert_eq!(host.route(&vrf, &prefix).unwrap().metric, metric);
-            assert!(host.route(&VrfName::default(), &prefix).is_none());
-
-            ip("netns del red");
-            wait_for(&mut host, &changed).await;
         }
     });
 }

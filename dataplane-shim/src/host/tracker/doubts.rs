@@ -6,12 +6,13 @@
 //! further dumps are made until each place in the tree has been seen by one.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
 use ipnet::{IpNet, Ipv6Net};
 
-use super::Prefixes;
-use super::mirror::mirrored_table;
-use crate::netlink::messages;
+use super::model::mirrored_table;
+use crate::host::Prefixes;
+use crate::netlink::Notification;
 use crate::netlink::route::{KernelRoute, RTM_DELNEXTHOP};
 
 /// A prefix's last address, and its length: this is the order of the kernel's walk, which comes to
@@ -98,25 +99,52 @@ impl Gaps {
         self.last_route.extend(payload);
     }
 
-    /// Keeps those in which the notifications that came meanwhile may have hidden a route. `None`
-    /// stands for lost ones.
-    pub fn after_deletions(mut self, meanwhile: &[Option<Vec<u8>>]) -> Self {
-        let told = || meanwhile.iter().flatten().flat_map(|it| messages(it));
-        let is_silent = meanwhile.contains(&None) || told().any(|it| it.kind == RTM_DELNEXTHOP);
-        let deleted = told().filter(|it| it.kind == libc::RTM_DELROUTE);
-        let deleted = Vec::from_iter(deleted.filter_map(|it| Position::of_message(it.payload)));
+    /// Keeps those in which the notifications that came meanwhile may have hidden a route.
+    pub fn after_deletions(mut self, meanwhile: &[Notification]) -> Self {
+        let (mut is_silent, mut first_deleted) = (false, BTreeMap::new());
+        for message in meanwhile.iter().map(Notification::message) {
+            match message.map(|it| (it.kind, it.payload)) {
+                None | Some((RTM_DELNEXTHOP | libc::RTM_NEWLINK | libc::RTM_DELLINK, _)) => {
+                    is_silent = true
+                }
+                Some((libc::RTM_DELROUTE, payload)) if !is_silent => {
+                    if let Some((table, at)) = Position::of_message(payload) {
+                        let first = first_deleted.entry(table).or_insert(at);
+                        *first = at.min(*first);
+                    }
+                }
+                Some(_) => {}
+            }
+        }
         self.all.retain(|gap| {
-            is_silent || (deleted.iter()).any(|it| it.0 == gap.table && it.1 <= gap.after)
+            is_silent
+                || first_deleted
+                    .get(&gap.table)
+                    .is_some_and(|it| *it <= gap.after)
         });
         for gap in &mut self.all {
             gap.table = mirrored_table(gap.table);
         }
+        // In order and apart, for `may_hide` to search.
+        self.all.retain(|gap| gap.after < gap.before);
+        self.all.sort_by_key(|gap| (gap.table, gap.after));
+        self.all.dedup_by(|next, gap| {
+            let overlaps = gap.overlap(next).is_some();
+            if overlaps {
+                gap.before = gap.before.max(next.before);
+            }
+            overlaps
+        });
         self
     }
 
     pub fn may_hide(&self, table: u32, prefixes: Prefixes) -> bool {
         Position::of(prefixes).is_some_and(|at| {
-            (self.all.iter()).any(|gap| gap.table == table && gap.after < at && at < gap.before)
+            let earlier = self
+                .all
+                .partition_point(|gap| (gap.table, gap.after) < (table, at));
+            let gap = earlier.checked_sub(1).and_then(|last| self.all.get(last));
+            gap.is_some_and(|gap| gap.table == table && at < gap.before)
         })
     }
 }
