@@ -80,6 +80,11 @@ impl Daemon {
     }
 
     pub fn srv6d(options: &Options) -> Result<Self> {
+        Self::srv6d_beside(options, "")
+    }
+
+    /// With more `tables` at the end of its file.
+    pub fn srv6d_beside(options: &Options, tables: &str) -> Result<Self> {
         let config = format!(
             r#"dataplane = "fastpath"
             source-address = "{SOURCE}"
@@ -100,7 +105,8 @@ impl Daemon {
             neighbor = [
                 {{ address = "fd00:1::2", asn = 65000, passive = true }},
                 {{ address = "fd00:2::2", asn = 65000, passive = true }},
-            ]"#
+            ]
+            {tables}"#
         );
         std::fs::write("/run/vpn.toml", config)?;
         lab::shell(&format!("rm -rf {LOG} /run/vpn-state"))?;
@@ -134,6 +140,19 @@ impl Daemon {
             .take(2)
             .map(str::parse::<f64>);
         Ok(times.sum::<Result<f64, _>>()? / TICKS_A_SECOND)
+    }
+
+    /// The processor time of its present threads but the workers, to the nanosecond.
+    pub fn control_time(&self) -> Result<Duration> {
+        let mut nanoseconds = 0;
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
+            let thread = thread?.path();
+            let read = |name| std::fs::read_to_string(thread.join(name)).unwrap_or_default();
+            if !read("comm").starts_with("srv6d-worker") {
+                nanoseconds += number_after(&read("schedstat"), "").unwrap_or(0);
+            }
+        }
+        Ok(Duration::from_nanos(nanoseconds as u64))
     }
 
     /// Waits until it has no more work, and returns when it last had some.
