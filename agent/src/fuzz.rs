@@ -20,17 +20,18 @@ pub(crate) fn resolve(config: Config, saved: Functions) {
 
 pub(crate) fn settle(mut resolver: Resolver) {
     for _ in 0..3 {
-        resolver.resolve(|_| Ok(()));
+        resolver.resolve(|_| Ok(()).into());
         for sid in Vec::from_iter(resolver.sid_addresses()) {
             resolver.set_reservation(sid, true);
         }
-        for sid in resolver.first_sids() {
+        for sid in resolver.take_first_sid_changes() {
             resolver.set_route_to(sid, Some(sid.into()));
         }
-        resolver.confirm(|_| None);
-        resolver.advertise();
+        resolver.confirm(None, |_| None);
+        let changed = resolver.take_changed();
+        resolver.advertise(&changed);
     }
-    resolver.describe_sids(|_| Default::default());
+    resolver.describe_sids();
     resolver.describe_policies();
 }
 

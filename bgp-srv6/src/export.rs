@@ -60,11 +60,10 @@ impl Exports {
         config: &VrfConfig,
     ) -> Result<Vec<VrfPrefix>, ConfigError> {
         config.validate(name)?;
-        let mut others = self
-            .distinguishers
-            .iter()
-            .filter(|(other, _)| &***other != name);
-        if let Some((other, _)) = others.find(|(_, rd)| **rd == config.rd) {
+        let is_taken =
+            self.vrfs.contains_key(&config.rd) && self.distinguishers.get(name) != Some(&config.rd);
+        let holder = || self.distinguishers.iter().find(|(_, rd)| **rd == config.rd);
+        if let Some((other, _)) = is_taken.then(holder).flatten() {
             return Err(ConfigError::SameDistinguisher(
                 other.to_string(),
                 name.to_owned(),

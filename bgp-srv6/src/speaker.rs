@@ -146,8 +146,23 @@ impl Speaker {
     /// Replaces all lines; only the difference takes effect. They are exchanged with the
     /// neighbours that have [`Family::Evpn`](crate::Family::Evpn).
     pub fn set_lines(&mut self, lines: &BTreeMap<String, LineConfig>) -> Result<(), ConfigError> {
+        let known = Vec::from_iter(self.shared.tables.families.evpn.line_names().cloned());
+        let mut changes = BTreeMap::from_iter(known.iter().map(|name| (&**name, None)));
+        changes.extend(lines.iter().map(|(name, line)| (name.as_str(), Some(line))));
+        self.update_lines(&changes)
+    }
+
+    /// Adds or changes these lines, or with `None` removes them: all of them, or on an error none.
+    /// Its cost does not grow with the number of other lines.
+    pub fn update_lines(
+        &mut self,
+        changes: &BTreeMap<&str, Option<&LineConfig>>,
+    ) -> Result<(), ConfigError> {
         let tables = &mut self.shared.tables;
-        let changed = tables.families.evpn.set_lines(&mut tables.rib, lines)?;
+        let changed = tables
+            .families
+            .evpn
+            .update_lines(&mut tables.rib, changes)?;
         self.enqueue_updates(changed.iter().copied());
         Ok(())
     }

@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::task::block_in_place;
 
 use super::core::Core;
 use super::feed::Feed;
 use super::jobs::{Job, Jobs};
+use super::snapshot::{Readings, Snapshot};
 use crate::core::intent::Intent;
 use crate::model::config::Config;
 use crate::model::paging::{self, RouteRange};
@@ -23,6 +25,8 @@ pub struct Handle {
     bgp: bgp::Handle,
     feed: Feed,
     summary: Arc<Coalesced<Arc<Summary>>>,
+    snapshot: Arc<Coalesced<Arc<Snapshot>>>,
+    readings: Arc<Coalesced<Arc<Readings>>>,
     problem: Arc<Coalesced<Option<String>>>,
     /// Held from the reading of a change until the core has applied it.
     pub intent: Arc<Mutex<Intent>>,
@@ -38,6 +42,8 @@ impl Handle {
                 bgp,
                 feed,
                 summary: Arc::default(),
+                snapshot: Arc::default(),
+                readings: Arc::default(),
                 problem: Arc::default(),
                 intent,
             },
@@ -80,15 +86,35 @@ impl Handle {
 
     pub async fn summary(&self) -> anyhow::Result<Arc<Summary>> {
         let work = async {
-            let mut summary = self.on_core(Core::summary).await?;
-            let status = &mut summary.status;
-            status.router_id = self.bgp.router_id().await?;
-            if let Some(why) = descriptors::problem() {
-                (status.ready, status.problem) = (false, Some(why));
-            }
-            Ok(Arc::new(summary))
+            let both = self.on_core(|core| (core.snapshot(), core.readings()));
+            let (snapshot, readings) = both.await?;
+            let snapshot = self.complete(snapshot).await?;
+            Ok(Arc::new(block_in_place(|| snapshot.summary(readings))))
         };
         self.summary.ask(work).await
+    }
+
+    pub async fn snapshot(&self) -> anyhow::Result<Arc<Snapshot>> {
+        let work = async {
+            let snapshot = self.on_core(Core::snapshot).await?;
+            self.complete(snapshot).await.map(Arc::new)
+        };
+        self.snapshot.ask(work).await
+    }
+
+    pub async fn readings(&self) -> anyhow::Result<Arc<Readings>> {
+        let work = self.on_core(|core| Arc::new(core.readings()));
+        self.readings.ask(work).await
+    }
+
+    /// Adds what the core does not know.
+    async fn complete(&self, mut snapshot: Snapshot) -> anyhow::Result<Snapshot> {
+        let status = &mut snapshot.status;
+        status.router_id = self.bgp.router_id().await?;
+        if let Some(why) = descriptors::problem() {
+            (status.ready, status.problem) = (false, Some(why));
+        }
+        Ok(snapshot)
     }
 
     /// Why the daemon is not ready.

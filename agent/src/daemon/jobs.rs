@@ -47,10 +47,7 @@ impl Jobs {
                 query(core);
                 self.even_at = self.even_at.max(began) + 2 * began.elapsed();
             }
-            Job::Configure(config, source, done) => {
-                core.configure(*config, source).await;
-                let _ = done.send(());
-            }
+            Job::Configure(config, source, done) => core.configure(*config, source, done).await,
         }
     }
 }

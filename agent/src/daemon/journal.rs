@@ -1,16 +1,31 @@
 //! Logs each change in the state of locators, SIDs, policies and lines, once.
 
-use std::collections::BTreeSet;
+use rustc_hash::FxHashSet;
 
 use crate::core::resolver::Resolver;
-use crate::model::report::Traffic;
 
-/// The sentences that held last time.
+/// The sentences about some objects, before and after a change. One that moves from one object to
+/// another, as when the file is put in another order, is no news.
 #[derive(Default)]
-pub struct Journal(BTreeSet<String>);
+pub struct Sentences {
+    pub before: FxHashSet<String>,
+    pub after: Vec<String>,
+}
+
+impl Sentences {
+    pub fn log(&self) {
+        for sentence in self.after.iter().filter(|it| !self.before.contains(*it)) {
+            tracing::info!("{sentence}");
+        }
+    }
+}
+
+/// The sentences about the locators and the source address that held last time.
+#[derive(Default)]
+pub struct Journal(Vec<String>);
 
 impl Journal {
-    pub fn note(&mut self, resolver: &Resolver) {
+    pub fn note_settings(&mut self, resolver: &Resolver) {
         let locators = resolver
             .describe_locators()
             .into_iter()
@@ -18,27 +33,14 @@ impl Journal {
                 let known = || Some(format!("locator {} is {}", locator.name, locator.prefix?));
                 locator.problem.clone().or_else(known)
             });
-        let sids = resolver.describe_sids(|_| Traffic::default()).into_iter();
-        let sids = sids.map(|sid| sid.sentence());
-        let policies = resolver.describe_policies().into_iter();
-        let policies = policies.map(|policy| policy.sentence());
-        let lines = resolver.describe_lines(|_| Default::default(), |_| None);
-        let lines = lines.into_iter().map(|line| line.sentence());
         let source = resolver.source();
         let source =
             source.map(|(address, origin)| format!("outer source is {address}, from {origin}"));
-
-        let before = std::mem::take(&mut self.0);
-        for sentence in locators
-            .chain(source)
-            .chain(sids)
-            .chain(policies)
-            .chain(lines)
-        {
-            if !before.contains(&sentence) {
-                tracing::info!("{sentence}");
-            }
-            self.0.insert(sentence);
-        }
+        let sentences = Sentences {
+            before: self.0.drain(..).collect(),
+            after: locators.chain(source).collect(),
+        };
+        sentences.log();
+        self.0 = sentences.after;
     }
 }

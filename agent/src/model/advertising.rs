@@ -1,21 +1,20 @@
 //! What the BGP speaker is told to be and to advertise.
 
-use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use bgp_srv6::{LineConfig, Origination, VrfConfig};
 use dataplane_shim::VrfName;
 use ipnet::IpNet;
 
-use crate::model::config;
+use crate::model::config::{self, SharedMap};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub bgp: config::Bgp,
     pub frr_router_id: Option<Ipv4Addr>,
-    pub vrfs: BTreeMap<VrfName, VrfConfig>,
+    pub vrfs: SharedMap<VrfName, VrfConfig>,
     /// Every EVPN line by name, whether or not it is up. EVPN is offered once there is one.
-    pub lines: BTreeMap<String, LineConfig>,
+    pub lines: SharedMap<String, LineConfig>,
 }
 
 #[derive(Debug, PartialEq, Eq)]

@@ -2,7 +2,8 @@
 
 use std::net::Ipv6Addr;
 
-use ipnet::Ipv6Net;
+use dataplane_shim::RouteKey;
+use ipnet::{IpNet, Ipv6Net};
 pub use zapi::Locator;
 
 /// Says why no SID can be made from the locator, if that is so.
@@ -48,9 +49,12 @@ pub fn block(locator: &Locator) -> Ipv6Net {
     block.unwrap_or(locator.prefix).trunc()
 }
 
-/// Every prefix that holds `address`, the longest first.
-pub fn prefixes_of(address: Ipv6Addr) -> impl Iterator<Item = Ipv6Net> {
-    std::iter::successors(Some(Ipv6Net::from(address)), Ipv6Net::supernet)
+/// The prefix, if packets to a SID can take a route with this key.
+pub fn underlay_prefix(key: &RouteKey) -> Option<Ipv6Net> {
+    match key.to {
+        IpNet::V6(to) if key.from.is_none() && key.vrf.is_default() => Some(to),
+        _ => None,
+    }
 }
 
 /// Whether packets can be routed to `address` from another router.

@@ -1,6 +1,7 @@
 //! What is configured, allocated and reported, as plain data.
 
 pub mod advertising;
+pub mod collections;
 pub mod config;
 pub mod csid;
 pub mod locator;

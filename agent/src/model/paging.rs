@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
-use std::ops::RangeInclusive;
+use std::ops::{Bound, RangeInclusive};
 
 use dataplane_shim::{RouteKey, VrfName};
 use ipnet::{IpNet, Ipv6Net};
@@ -25,6 +25,13 @@ impl RouteRange {
         self.vrf.as_ref().is_none_or(|only| only == vrf)
             && self.within.is_none_or(|within| within.contains(&to))
             && (self.after.as_ref()).is_none_or(|it| (vrf, to, from) > (&it.vrf, it.to, it.from))
+    }
+
+    /// It admits no key before this.
+    pub fn start(&self) -> Bound<RouteKey> {
+        let first = self.within.map_or(IpNet::default(), |it| it.trunc());
+        let of_vrf = self.vrf.clone().map(|vrf| RouteKey::new(vrf, first));
+        (of_vrf.max(self.after.clone())).map_or(Bound::Unbounded, Bound::Included)
     }
 
     /// Where in a VRF's ordered destinations to look: those that it admits, and perhaps the one of

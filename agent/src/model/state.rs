@@ -1,6 +1,6 @@
 //! `state-dir`: the lock that keeps a second daemon out, and the functions of allocated SIDs.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
@@ -83,7 +83,8 @@ impl Purpose {
     }
 }
 
-pub type Functions = BTreeMap<Purpose, u64>;
+/// A clone costs nothing, so another thread can write one to the disk.
+pub type Functions = imbl::OrdMap<Purpose, u64>;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -164,8 +165,8 @@ mod tests {
 
     fn format_1_functions() -> Functions {
         let vrf = "red".parse().unwrap();
-        Functions::from([
-            (Purpose::new("main", &Behavior::End), 0xff02),
+        Functions::from_iter([
+            (Purpose::new("main", &Behavior::End), 0xff02_u64),
             (Purpose::new("main", &Behavior::EndDt4 { vrf }), 0xff01),
         ])
     }

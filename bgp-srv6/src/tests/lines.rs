@@ -301,6 +301,28 @@ fn a_session_without_evpn_neither_gets_nor_gives_lines() {
 }
 
 #[test]
+fn an_update_of_some_lines_leaves_the_others_and_cannot_take_their_ids() {
+    let (mut bench, connection) = Bench::with_line();
+    let end = |local_id| LineConfig { local_id, ..line() };
+    let lines = [("a".into(), end(1)), ("b".into(), end(2))];
+    bench.speaker.set_lines(&lines.into()).unwrap();
+    bench.sent(connection);
+    let mut update = |changes: &[(&str, Option<&LineConfig>)]| {
+        let changes = changes.iter().copied().collect();
+        let outcome = bench.speaker.update_lines(&changes);
+        bench.sent(connection);
+        outcome.map(|()| bench.neighbor().families[3].advertised)
+    };
+    assert_eq!(update(&[("c", Some(&end(3)))]), Ok(3));
+    assert_eq!(
+        update(&[("a", None), ("c", Some(&end(2)))]),
+        Err(ConfigError::SameLineId("b".into(), "c".into()))
+    );
+    assert_eq!(update(&[]), Ok(3));
+    assert_eq!(update(&[("b", None), ("c", Some(&end(2)))]), Ok(2));
+}
+
+#[test]
 fn lines_may_swap_their_ids_but_not_share_one() {
     let (mut bench, connection) = Bench::with_line();
     let mut set = |ids: [u32; 2]| {

@@ -148,7 +148,10 @@ fn compare(
         let fewer = all[index - index % 2].iter().map(processor);
         let cells = ratio(costs.iter().map(processor), fewer);
         let (delay, spent) = (median(costs, |it| it.delay), median(costs, processor));
-        writeln!(table, "| {background} | {delay:.0} | {spent:.0} | {cells} |")?;
+        writeln!(
+            table,
+            "| {background} | {delay:.0} | {spent:.0} | {cells} |"
+        )?;
     }
     Ok(table)
 }

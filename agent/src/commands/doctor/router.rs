@@ -108,7 +108,7 @@ impl Router {
                 ))
             })?;
         let in_kernel = match (&daemon, config.startup.dataplane) {
-            (Some(daemon), _) => daemon.status.dataplane == "kernel",
+            (Some(daemon), _) => daemon.status.forwards_in_kernel(),
             (None, DataplaneChoice::Auto) => kernel_suits,
             (None, choice) => choice == DataplaneChoice::Kernel,
         };

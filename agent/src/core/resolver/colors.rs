@@ -5,50 +5,52 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bgp_srv6::{Color, ColorEndpoints};
 
-use crate::model::config::Policy;
+use super::dependencies::{Dependencies, Input, Reads};
 
-/// By colour, and then by endpoint.
-#[derive(Default, PartialEq, Eq)]
-pub struct Colors(BTreeMap<u32, BTreeMap<IpAddr, Selected>>);
+/// The name of each policy that can be selected, by colour and endpoint.
+#[derive(Default)]
+pub struct Colors(BTreeMap<(u32, IpAddr), String>);
 
-#[derive(PartialEq, Eq)]
-pub struct Selected {
-    pub name: String,
-    /// Whether a route that the policy cannot carry may go another way.
-    pub fallback: bool,
+fn invalidate((color, endpoint): (u32, IpAddr), dependencies: &mut Dependencies) {
+    dependencies.invalidate(Input::Color(color, Some(endpoint)));
+    dependencies.invalidate(Input::Color(color, None));
 }
 
 impl Colors {
-    /// A policy that is down is passed over, unless it allows no fallback.
-    pub fn insert(&mut self, policy: &Policy, is_up: bool) {
-        if let Some((color, endpoint)) = policy.key.filter(|_| is_up || !policy.fallback) {
-            let (name, fallback) = (policy.name.clone(), policy.fallback);
-            let endpoints = self.0.entry(color).or_default();
-            endpoints.insert(endpoint, Selected { name, fallback });
+    pub fn insert(&mut self, key: (u32, IpAddr), name: &str, dependencies: &mut Dependencies) {
+        self.0.insert(key, name.to_owned());
+        invalidate(key, dependencies);
+    }
+
+    /// Another policy may have taken the key over already, and then keeps it.
+    pub fn remove(&mut self, key: (u32, IpAddr), name: &str, dependencies: &mut Dependencies) {
+        if self.0.get(&key).is_some_and(|holder| holder == name) {
+            self.0.remove(&key);
+            invalidate(key, dependencies);
         }
     }
 
-    pub fn select(&self, color: Color, next_hop: IpAddr) -> Option<&Selected> {
-        let endpoints = self.0.get(&color.value)?;
-        let other_family = |endpoint: &IpAddr| endpoint.is_ipv4() != next_hop.is_ipv4();
-        let null = || {
-            let mut nulls = [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()];
-            nulls.sort_by_key(other_family);
-            nulls.iter().find_map(|null| endpoints.get(null))
+    pub fn select(&self, color: Color, next_hop: IpAddr, reads: &Reads) -> Option<&str> {
+        // That of the next hop's family comes first. Each is its family's lowest address too.
+        let mut nulls = [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()];
+        nulls.sort_by_key(|null: &IpAddr| null.is_ipv4() != next_hop.is_ipv4());
+        let with = |endpoint| {
+            reads.note(Input::Color(color.value, Some(endpoint)));
+            self.0.get(&(color.value, endpoint))
         };
+        let null = || nulls.into_iter().find_map(with);
         let any = || {
-            Some(
-                endpoints
-                    .iter()
-                    .min_by_key(|(endpoint, _)| other_family(endpoint))?
-                    .1,
-            )
+            reads.note(Input::Color(color.value, None));
+            nulls.into_iter().find_map(|lowest| {
+                let ((value, endpoint), name) = self.0.range((color.value, lowest)..).next()?;
+                (*value == color.value && endpoint.is_ipv4() == lowest.is_ipv4()).then_some(name)
+            })
         };
-        let exact = endpoints.get(&next_hop);
-        match color.endpoints {
-            ColorEndpoints::NextHop => exact,
-            ColorEndpoints::Null => exact.or_else(null),
-            ColorEndpoints::Any => exact.or_else(null).or_else(any),
-        }
+        let name = match color.endpoints {
+            ColorEndpoints::NextHop => with(next_hop),
+            ColorEndpoints::Null => with(next_hop).or_else(null),
+            ColorEndpoints::Any => with(next_hop).or_else(null).or_else(any),
+        };
+        name.map(String::as_str)
     }
 }

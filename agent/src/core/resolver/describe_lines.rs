@@ -2,75 +2,84 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use dataplane_shim::{Circuit, EncapMode, LineCounters, Path, RouteKey, Tpid, Via, VrfName};
+use dataplane_shim::{Circuit, EncapMode, Path, Tpid, Via};
 
 use super::Resolver;
 use crate::model::config::{FarEnd, L2vpn, Steering};
-use crate::model::locator::prefixes_of;
 use crate::model::report::{self, LineKind, Signalling};
 
 impl Resolver {
-    /// `mtu_towards` gives the MTU of the kernel's route to an address, if it has one.
-    pub fn describe_lines(
-        &self,
-        counters: impl Fn(&Circuit) -> LineCounters,
-        mtu_towards: impl Fn(IpAddr) -> Option<u32>,
-    ) -> Vec<report::Line> {
+    /// The row has no counters, and no [warning](Self::line_warning).
+    pub fn describe_line(&self, name: &str) -> Option<report::Line> {
         let texts = |targets: &[_]| targets.iter().map(ToString::to_string).collect();
-        let rows = self.config.l2vpns.iter().map(|(name, line)| {
-            let (plan, remote) = (self.lines.plan(name), self.lines.remote(name));
-            let paths = plan.map_or(&[][..], |plan| &plan.paths);
-            let mtu = (line.mtu.filter(|mtu| *mtu > 0)).or(self.lines.port_mtu(line));
-            let warn = |path| self.mtu_warning(line, mtu?, path, &mtu_towards);
-            let problem = self.line_problem(name, line);
-            let (evpn, counted) = (line.evpn(), counters(&line.circuit));
-            let local = self.sids.of_line(line).and_then(|sid| sid.address);
-            report::Line {
-                kind: LineKind::L2vpn,
-                name: name.clone(),
-                origin: line.origin,
-                signalling: evpn.map_or(Signalling::Static, |_| Signalling::Evpn),
-                up: problem.is_none(),
-                problem,
-                warning: (paths.iter().find_map(warn)).or_else(|| self.port_warning(line, mtu?)),
-                circuit: (&line.circuit).into(),
-                service: line.service(),
-                carried_vlan: line.carried,
-                mtu,
-                local_sid: local.map(|sid| sid.addr()),
-                remote_sid: match &line.far_end {
-                    FarEnd::Segments(list) => Some(list.last()),
-                    FarEnd::BehindPolicy(sid) => *sid,
-                    FarEnd::Evpn(_) => remote.and_then(|it| Some(it.services.first()?.sid)),
-                },
-                remote: remote.and_then(|it| {
-                    Some(report::RemoteEnd {
-                        next_hop: it.services.first()?.next_hop,
-                        mtu: Some(it.mtu).filter(|mtu| *mtu > 0),
-                        backup: it.is_backup,
-                    })
-                }),
-                policy: line.policy.clone(),
-                locator: line.locator.clone(),
-                rd: evpn.map(|bgp| bgp.rd.to_string()),
-                import: evpn.map_or(Vec::new(), |bgp| texts(&bgp.import)),
-                export: evpn.map_or(Vec::new(), |bgp| texts(&bgp.export)),
-                local_id: evpn.map(|bgp| bgp.local_id),
-                remote_id: evpn.map(|bgp| bgp.remote_id),
-                color: evpn.and_then(|bgp| bgp.color),
-                advertised: self.line_settings(line).is_some_and(|it| it.sid.is_some()),
-                paths: plan.map(|plan| plan.rows.clone()).unwrap_or_default(),
-                encapsulated: counted.encapsulated.into(),
-                delivered: counted.delivered.into(),
-            }
-        });
-        rows.collect()
+        let line = self.config.l2vpns.get(name)?;
+        let (plan, remote) = (self.lines.plan(name), self.lines.remote(name));
+        let (problem, evpn) = (self.line_problem(name, line), line.evpn());
+        let local = self.sids.of_line(name, line).and_then(|sid| sid.address);
+        Some(report::Line {
+            kind: LineKind::L2vpn,
+            name: name.to_owned(),
+            origin: line.origin,
+            signalling: evpn.map_or(Signalling::Static, |_| Signalling::Evpn),
+            up: problem.is_none(),
+            problem,
+            warning: None,
+            circuit: (&line.circuit).into(),
+            service: line.service(),
+            carried_vlan: line.carried,
+            mtu: self.line_mtu(line),
+            local_sid: local.map(|sid| sid.addr()),
+            remote_sid: match &line.far_end {
+                FarEnd::Segments(list) => Some(list.last()),
+                FarEnd::BehindPolicy(sid) => *sid,
+                FarEnd::Evpn(_) => remote.and_then(|it| Some(it.services.first()?.sid)),
+            },
+            remote: remote.and_then(|it| {
+                Some(report::RemoteEnd {
+                    next_hop: it.services.first()?.next_hop,
+                    mtu: Some(it.mtu).filter(|mtu| *mtu > 0),
+                    backup: it.is_backup,
+                })
+            }),
+            policy: line.policy.clone(),
+            locator: line.locator.clone(),
+            rd: evpn.map(|bgp| bgp.rd.to_string()),
+            import: evpn.map_or(Vec::new(), |bgp| texts(&bgp.import)),
+            export: evpn.map_or(Vec::new(), |bgp| texts(&bgp.export)),
+            local_id: evpn.map(|bgp| bgp.local_id),
+            remote_id: evpn.map(|bgp| bgp.remote_id),
+            color: evpn.and_then(|bgp| bgp.color),
+            advertised: self
+                .line_settings(name, line)
+                .is_some_and(|it| it.sid.is_some()),
+            paths: plan.map(|plan| plan.rows.clone()).unwrap_or_default(),
+            encapsulated: Default::default(),
+            delivered: Default::default(),
+        })
+    }
+
+    fn line_mtu(&self, line: &L2vpn) -> Option<u16> {
+        (line.mtu.filter(|mtu| *mtu > 0)).or(self.lines.port_mtu(line))
+    }
+
+    /// Why some of the line's frames will not get through. `mtu_towards` gives the MTU of the
+    /// kernel's route to an address, if it has one.
+    pub fn line_warning(
+        &self,
+        name: &str,
+        mtu_towards: impl Fn(IpAddr) -> Option<u32>,
+    ) -> Option<String> {
+        let line = self.config.l2vpns.get(name)?;
+        let (mtu, plan) = (self.line_mtu(line)?, self.lines.plan(name));
+        let mut paths = plan.iter().flat_map(|plan| &plan.paths);
+        let in_core = paths.find_map(|path| self.mtu_warning(line, mtu, path, &mtu_towards));
+        in_core.or_else(|| self.port_warning(line, mtu))
     }
 
     /// Faults at this end come first, since they are the ones that the reader can mend.
     fn line_problem(&self, name: &str, line: &L2vpn) -> Option<String> {
         let sid = || {
-            let sid = self.sids.of_line(line)?;
+            let sid = self.sids.of_line(name, line)?;
             let (behavior, why) = (sid.config.behavior.name(), sid.problem()?);
             Some(format!("its {behavior} SID is not installed: {why}"))
         };
@@ -119,7 +128,7 @@ impl Resolver {
         let (first, outer) = outer_header(path)?;
         let overhead = outer + ETHERNET_HEADER + TAG * line.tags_in_core() as u32;
         let needed = u32::from(mtu) + overhead;
-        let core = match self.configured_route_to(first) {
+        let core = match self.configured_routes_to(first).next().map(|it| it.1) {
             Some(Steering::Paths(paths)) => paths
                 .iter()
                 .filter_map(|path| match path.via {
@@ -140,18 +149,6 @@ impl Resolver {
                  {needed}; frames with more than {} bytes of payload are dropped",
                 core.saturating_sub(overhead)
             )
-        })
-    }
-
-    /// The longest of the file's routes to `address`.
-    fn configured_route_to(&self, address: Ipv6Addr) -> Option<&Steering> {
-        let mut prefixes = prefixes_of(address).take_while(|_| !self.config.routes.is_empty());
-        prefixes.find_map(|to| {
-            self.config.routes.get(&RouteKey {
-                vrf: VrfName::default(),
-                to: to.into(),
-                from: None,
-            })
         })
     }
 }

@@ -1,29 +1,33 @@
-//! Steering (RFC 9256, section 8): from what a route or a binding SID asks for, to what is sent.
+//! All that paths depend on, besides their own route.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU16;
 
 use bgp_srv6::Color;
-use dataplane_shim::{
-    Account, Behavior, Binding, Csid, EncapMode, KeyId, Path, Proxy, SegmentList, Via,
-};
+use dataplane_shim::{Csid, EncapMode, KeyId, SegmentList};
+use rustc_hash::FxHashMap;
 
-use super::colors::{Colors, Selected};
-use super::packing::{Structures, Then};
-use crate::model::config::{Policy, SidConfig, Steering};
-use crate::model::report;
+use super::colors::Colors;
+use super::dependencies::{Dependencies, Input, Reads};
+use super::planner::Planner;
+use super::structures::Structures;
 
-/// All that paths depend on, besides their own route.
-#[derive(Default, PartialEq, Eq)]
+#[derive(Default)]
 pub struct Headend {
     pub structures: Structures,
-    /// The policies that are up.
-    policies: BTreeMap<String, Active>,
-    down: BTreeSet<String>,
-    /// Those that allow no fallback.
-    strict: BTreeSet<String>,
-    colors: Colors,
+    pub(super) policies: FxHashMap<String, PolicyState>,
+    pub(super) colors: Colors,
+}
+
+/// What those who are steered into a policy see of it.
+#[derive(PartialEq, Eq)]
+pub struct PolicyState {
+    /// The colour and the endpoint.
+    pub key: Option<(u32, IpAddr)>,
+    /// Whether a route that the policy cannot carry may go another way.
+    pub fallback: bool,
+    /// `None` while it is down.
+    pub active: Option<Active>,
 }
 
 /// The valid lists of a policy's active candidate path, as they are written.
@@ -58,34 +62,6 @@ impl From<bgp_srv6::Path> for VpnNexthop {
     }
 }
 
-/// How a VPN encapsulates where no policy says otherwise.
-pub type Encapsulation = (EncapMode, Option<KeyId>);
-
-/// The paths of a group, for the back end and for `show`.
-#[derive(Default)]
-pub struct Plan {
-    pub paths: Vec<Path>,
-    pub rows: Vec<report::Path>,
-    /// Why a path is missing.
-    pub problem: Option<String>,
-    /// Without a path its packets are dropped, and take no shorter prefix (RFC 9256, section 8.2).
-    pub drops: bool,
-}
-
-/// A path as it is written, before packing.
-struct Nexthop<'a> {
-    path: Path,
-    service: Option<&'a VpnNexthop>,
-    policy: Option<&'a str>,
-}
-
-pub fn last_entry(mode: EncapMode) -> Then {
-    match mode {
-        EncapMode::Insert => Then::Destination,
-        _ => Then::Nothing,
-    }
-}
-
 impl VpnNexthop {
     /// A SID from the file, of which nothing else is known.
     pub fn stated(sid: Ipv6Addr) -> Self {
@@ -99,255 +75,45 @@ impl VpnNexthop {
     }
 }
 
-impl Plan {
-    pub fn failed(why: String) -> Self {
-        Self {
-            problem: Some(why),
-            ..Self::default()
-        }
-    }
-}
-
-impl Active {
-    fn account(name: &str, list: &SegmentList) -> Account {
-        Account {
-            policy: name.into(),
-            list: list.clone(),
-        }
-    }
-
-    fn nexthops<'a>(
-        &self,
-        name: &'a str,
-        service: Option<&'a VpnNexthop>,
-        (mode, hmac_key): Encapsulation,
-    ) -> Vec<Nexthop<'a>> {
-        let nexthop = |(list, weight): &(SegmentList, NonZeroU16)| Nexthop {
-            path: Path {
-                via: Via::Segments {
-                    segments: list.clone(),
-                    mode,
-                    hmac_key,
-                },
-                weight: *weight,
-                account: Some(Self::account(name, list)),
-            },
-            service,
-            policy: Some(name),
-        };
-        self.lists.iter().map(nexthop).collect()
-    }
-
-    /// A VPN's packets cannot do without an outer header.
-    fn for_vpn(&self, vpn: Encapsulation) -> Encapsulation {
-        let mode = Some(self.mode).filter(|mode| *mode != EncapMode::Insert);
-        (mode.unwrap_or(vpn.0), self.hmac_key.or(vpn.1))
+impl PolicyState {
+    /// A policy that is down is passed over, unless it allows no fallback.
+    fn selectable_by(&self) -> Option<(u32, IpAddr)> {
+        self.key.filter(|_| self.active.is_some() || !self.fallback)
     }
 }
 
 impl Headend {
-    pub fn new(structures: Structures) -> Self {
-        Self {
-            structures,
-            ..Self::default()
+    pub fn planner<'a>(&'a self, reads: &'a Reads) -> Planner<'a> {
+        Planner {
+            headend: self,
+            reads,
         }
     }
 
-    pub fn add_policy(&mut self, policy: &Policy, active: Option<Active>) {
-        let name = policy.name.clone();
-        self.colors.insert(policy, active.is_some());
-        self.strict.extend((!policy.fallback).then(|| name.clone()));
-        match active {
-            Some(active) => drop(self.policies.insert(name, active)),
-            None => drop(self.down.insert(name)),
+    /// With `None`, the policy has left the configuration.
+    pub fn set_policy(
+        &mut self,
+        name: &str,
+        state: Option<PolicyState>,
+        dependencies: &mut Dependencies,
+    ) {
+        let old = self.policies.get(name);
+        if old == state.as_ref() {
+            return;
         }
-    }
-
-    pub fn is_strict(&self, name: &str) -> bool {
-        self.strict.contains(name)
-    }
-
-    pub fn policy(&self, name: &str) -> Result<&Active, String> {
-        let active = self.policies.get(name);
-        active.ok_or_else(|| match self.down.contains(name) {
-            true => format!("policy {name} is down"),
-            false => format!("policy {name} does not exist yet, or has no candidate path with segments; type it in vtysh"),
-        })
-    }
-
-    /// The SID's behaviour, with its segment lists as they are sent.
-    pub fn behavior(&self, sid: &SidConfig) -> Result<Behavior, String> {
-        let mut behavior = sid.behavior.clone();
-        if let Behavior::EndB6Encaps(to)
-        | Behavior::EndB6EncapsRed(to)
-        | Behavior::EndB6Insert(to) = &mut behavior
-        {
-            if let Some(name) = &sid.policy {
-                let Active {
-                    lists, hmac_key, ..
-                } = self.policy(name)?;
-                *to = Binding {
-                    accounts: Vec::from_iter(lists.iter().map(|it| Active::account(name, &it.0))),
-                    lists: lists.clone(),
-                    hmac_key: *hmac_key,
-                };
+        let [before, after] = [old, state.as_ref()].map(|it| it?.selectable_by());
+        if before != after {
+            if let Some(key) = before {
+                self.colors.remove(key, name, dependencies);
             }
-            for (list, _) in &mut to.lists {
-                *list = self.structures.pack(list, Then::Nothing)?;
+            if let Some(key) = after {
+                self.colors.insert(key, name, dependencies);
             }
         }
-        if let Behavior::Proxy(Proxy::Static { segments, .. }, _) = &mut behavior {
-            *segments = self.structures.pack(segments, Then::Nothing)?;
-        }
-        Ok(behavior)
-    }
-
-    pub fn plan_route(&self, steering: &Steering) -> Plan {
-        let nexthop = |path, policy| Nexthop {
-            path,
-            service: None,
-            policy,
+        match state {
+            Some(state) => self.policies.insert(name.to_owned(), state),
+            None => self.policies.remove(name),
         };
-        match steering {
-            Steering::Paths(paths) => {
-                self.plan(paths.iter().map(|path| nexthop(path.clone(), None)))
-            }
-            Steering::Policy(name) => Plan {
-                drops: self.is_strict(name),
-                ..match self.policy(name) {
-                    Ok(it) => {
-                        self.plan(it.nexthops(name, None, (it.mode, it.hmac_key)).into_iter())
-                    }
-                    Err(why) => Plan::failed(why),
-                }
-            },
-        }
-    }
-
-    /// The way to the service SIDs, each by its colour.
-    pub fn plan_service(&self, services: &[VpnNexthop], vpn: Encapsulation) -> Plan {
-        let (mut shares, mut problem) = (Vec::new(), None);
-        for service in services {
-            match self.steer(service, vpn) {
-                Ok(nexthops) => shares.push(nexthops),
-                Err(why) => problem = Some(why),
-            }
-        }
-        // Only a policy without fallback fails.
-        let mut policies = shares.iter().flatten().filter_map(|nexthop| nexthop.policy);
-        let drops = problem.is_some() || policies.any(|name| self.is_strict(name));
-        let mut plan = self.share(shares);
-        plan.drops = drops;
-        plan.problem = plan.problem.or(problem);
-        plan
-    }
-
-    /// The way through one policy, and no other. With no service SID, its lists are the whole way.
-    pub fn plan_behind(&self, name: &str, services: &[VpnNexthop], vpn: Encapsulation) -> Plan {
-        let active = match self.policy(name) {
-            Ok(active) => active,
-            Err(why) => return Plan::failed(why),
-        };
-        let nexthops = |service| active.nexthops(name, service, active.for_vpn(vpn));
-        match services {
-            [] => self.plan(nexthops(None).into_iter()),
-            _ => self.share(services.iter().map(Some).map(nexthops).collect()),
-        }
-    }
-
-    /// Each of BGP's paths gets an equal share, which its policy's lists divide by their weights.
-    fn share(&self, shares: Vec<Vec<Nexthop>>) -> Plan {
-        let sum = |nexthops: &[Nexthop]| {
-            nexthops
-                .iter()
-                .map(|nexthop| u64::from(nexthop.path.weight.get()))
-                .sum::<u64>()
-        };
-        let common = shares
-            .iter()
-            .map(|nexthops| sum(nexthops))
-            .fold(1, |common, sum| {
-                let multiple = if u64::is_multiple_of(common, sum) {
-                    common
-                } else {
-                    common * sum
-                };
-                multiple.min(u16::MAX.into())
-            });
-        self.plan(shares.into_iter().flat_map(|nexthops| {
-            let sum = sum(&nexthops);
-            nexthops.into_iter().map(move |mut nexthop| {
-                let weight = u64::from(nexthop.path.weight.get()) * common / sum;
-                nexthop.path.weight = NonZeroU16::new(weight as u16).unwrap_or(NonZeroU16::MIN);
-                nexthop
-            })
-        }))
-    }
-
-    /// The lists that lead to one service SID: its policy's, or else the SID alone.
-    fn steer<'a>(
-        &'a self,
-        service: &'a VpnNexthop,
-        vpn: Encapsulation,
-    ) -> Result<Vec<Nexthop<'a>>, String> {
-        let then = Then::from(service);
-        let names = (service.colors.iter())
-            .filter_map(|color| self.colors.select(*color, service.next_hop));
-        for Selected { name, fallback } in names {
-            let active = self.policy(name)?;
-            let nexthops = active.nexthops(name, Some(service), active.for_vpn(vpn));
-            if !fallback {
-                return Ok(nexthops);
-            }
-            let nexthops: Vec<_> = (nexthops.into_iter().zip(&active.lists))
-                .filter(|(_, (list, _))| self.structures.pack(list, then).is_ok())
-                .map(|(nexthop, _)| nexthop)
-                .collect();
-            if !nexthops.is_empty() {
-                return Ok(nexthops);
-            }
-        }
-        let (segments, (mode, hmac_key)) = (service.sid.into(), vpn);
-        let path = Via::Segments {
-            segments,
-            mode,
-            hmac_key,
-        }
-        .into();
-        Ok(vec![Nexthop {
-            path,
-            service: None,
-            policy: None,
-        }])
-    }
-
-    fn plan<'a>(&self, nexthops: impl Iterator<Item = Nexthop<'a>>) -> Plan {
-        let mut plan = Plan::default();
-        for Nexthop {
-            mut path,
-            service,
-            policy,
-        } in nexthops
-        {
-            let mut row = report::Path::from(&path);
-            row.policy = policy.map(str::to_owned);
-            if let Via::Segments { segments, mode, .. } = &mut path.via {
-                let then = service.map_or(last_entry(*mode), Then::from);
-                if let Some((written, service)) = row.segments.as_mut().zip(service) {
-                    written.push(service.sid);
-                }
-                match self.structures.pack(segments, then) {
-                    Ok(sent) => (row.sent, *segments) = (Some(sent.clone()), sent),
-                    Err(why) => {
-                        plan.problem = Some(why);
-                        plan.rows.push(row);
-                        continue;
-                    }
-                }
-            }
-            plan.rows.push(row);
-            plan.paths.push(path);
-        }
-        plan
+        dependencies.invalidate(Input::Policy(name.to_owned()));
     }
 }

@@ -1,12 +1,14 @@
 //! Ethernet lines: where each one's frames go, and whether its circuit is up.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use bgp_srv6::{LineProblem, RemoteEnd, RouteTarget};
-use dataplane_shim::{Change, Circuit, EncapMode, Line, Via};
+use bgp_srv6::{LineProblem, RemoteEnd};
+use dataplane_shim::{Change, Circuit, Edit, EncapMode, Line, Via};
 
-use super::headend::{Headend, Plan, VpnNexthop};
-use crate::model::config::{Config, FarEnd, L2vpn, Steering};
+use super::dependencies::{Dependencies, Dependent};
+use super::headend::{Headend, VpnNexthop};
+use super::planner::{Plan, Planner};
+use crate::model::config::{Changed, Config, FarEnd, L2vpn, Steering};
 
 /// What the back end and the kernel say of a circuit.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,31 +38,45 @@ impl From<RemoteEnd> for Remote {
     }
 }
 
+/// What the back end has been given for a circuit, and has said of it.
+struct Attachment {
+    name: String,
+    line: Line,
+    state: CircuitState,
+}
+
 #[derive(Default)]
 pub struct Lines {
     /// What BGP has told of the EVPN lines.
     remotes: BTreeMap<String, Result<Remote, LineProblem>>,
-    /// Which far end each of them asked for.
-    asked: BTreeMap<String, (u32, Vec<RouteTarget>)>,
     plans: BTreeMap<String, Plan>,
-    /// What the back end has been given.
-    handed_over: BTreeMap<Circuit, Line>,
-    circuits: BTreeMap<Circuit, CircuitState>,
+    attachments: BTreeMap<Circuit, Attachment>,
+    /// The circuits that a line has left, and another may have taken.
+    vacated: BTreeSet<Circuit>,
+    pub changed: BTreeSet<String>,
 }
 
 impl Lines {
-    /// A line that asks for the same far end keeps it, since BGP tells only of changes.
-    pub fn configure(&mut self, config: &Config) {
-        let mut old = std::mem::take(&mut self.remotes);
-        let asked = std::mem::take(&mut self.asked);
-        let evpn = (config.l2vpns.iter()).filter_map(|(name, it)| Some((name, it.evpn()?)));
-        for (name, evpn) in evpn {
-            let asks = (evpn.remote_id, evpn.import.clone());
-            let remote = old.remove(name).filter(|_| asked.get(name) == Some(&asks));
-            let remote = remote.unwrap_or(Err(LineProblem::NoRoute));
-            self.asked.insert(name.clone(), asks);
-            self.remotes.insert(name.clone(), remote);
+    pub fn configure(&mut self, change: &Changed<String, L2vpn>, dependencies: &mut Dependencies) {
+        let name = change.key;
+        let [asked, asks] = [change.old, change.new].map(|line| {
+            let evpn = line?.evpn()?;
+            Some((evpn.remote_id, &evpn.import))
+        });
+        // A line that asks for the same far end keeps it, since BGP tells only of changes.
+        if asks.is_none() {
+            self.remotes.remove(name);
+        } else if asks != asked {
+            self.remotes.insert(name.clone(), Err(LineProblem::NoRoute));
         }
+        (self.vacated).extend(change.old.map(|line| line.circuit.clone()));
+        if change.new.is_some() {
+            dependencies.stale.lines.insert(name.clone());
+        } else {
+            self.plans.remove(name);
+            dependencies.forget(&Dependent::Line(name.clone()));
+        }
+        self.changed.insert(name.clone());
     }
 
     /// Returns whether that is news to a line.
@@ -78,38 +94,58 @@ impl Lines {
     }
 
     pub fn circuit_problem(&self, line: &L2vpn) -> Option<&String> {
-        self.circuits.get(&line.circuit)?.problem.as_ref()
+        self.attachments.get(&line.circuit)?.state.problem.as_ref()
     }
 
     pub fn port_mtu(&self, line: &L2vpn) -> Option<u16> {
-        let mtu = self.circuits.get(&line.circuit)?.mtu?;
+        let mtu = self.attachments.get(&line.circuit)?.state.mtu?;
         Some(u16::try_from(mtu).unwrap_or(u16::MAX))
     }
 
     /// A line with nowhere to go is handed over too, so that its frames stay out of the kernel.
-    pub fn hand_over(&mut self, config: &Config, headend: &Headend, out: &mut Vec<Change>) {
-        let mut old = std::mem::take(&mut self.handed_over);
+    pub fn hand_over(
+        &mut self,
+        config: &Config,
+        headend: &Headend,
+        dependencies: &mut Dependencies,
+        out: &mut Vec<Edit>,
+    ) {
         let mut set = Vec::new();
-        self.plans.clear();
-        for (name, line) in &config.l2vpns {
-            let plan = around_frames(self.find_way(name, line, headend));
+        for name in std::mem::take(&mut dependencies.stale.lines) {
+            let Some(line) = config.l2vpns.get(&name) else {
+                continue;
+            };
+            let plan = dependencies.track(Dependent::Line(name.clone()), |reads| {
+                around_frames(self.find_way(&name, line, &headend.planner(reads)))
+            });
             let wanted = Line {
                 paths: plan.paths.clone(),
                 carried: line.carried,
             };
-            if old.remove(&line.circuit).as_ref() != Some(&wanted) {
-                set.push(Change::SetLine(line.circuit.clone(), wanted.clone()));
+            let old = self.attachments.remove(&line.circuit);
+            if old.as_ref().map(|it| &it.line) != Some(&wanted) {
+                set.push(Change::SetLine(line.circuit.clone(), wanted.clone()).into());
             }
-            self.handed_over.insert(line.circuit.clone(), wanted);
+            let attachment = Attachment {
+                name: name.clone(),
+                line: wanted,
+                state: old.map(|it| it.state).unwrap_or_default(),
+            };
+            self.attachments.insert(line.circuit.clone(), attachment);
+            self.vacated.remove(&line.circuit);
             self.plans.insert(name.clone(), plan);
+            self.changed.insert(name);
         }
-        self.circuits.retain(|it, _| !old.contains_key(it));
         // First, since a new circuit may differ from an old one only by its TPID.
-        out.extend(old.into_keys().map(Change::RemoveLine));
-        out.extend(set);
+        for circuit in std::mem::take(&mut self.vacated) {
+            if self.attachments.remove(&circuit).is_some() {
+                out.push(Change::RemoveLine(circuit).into());
+            }
+        }
+        out.append(&mut set);
     }
 
-    fn find_way(&self, name: &str, line: &L2vpn, headend: &Headend) -> Plan {
+    fn find_way(&self, name: &str, line: &L2vpn, planner: &Planner) -> Plan {
         let (mode, hmac_key) = (line.mode, line.hmac_key);
         let services = match (&line.far_end, self.remotes.get(name)) {
             (FarEnd::Segments(list), _) => {
@@ -119,7 +155,7 @@ impl Lines {
                     mode,
                     hmac_key,
                 };
-                return headend.plan_route(&Steering::Paths(vec![via.into()]));
+                return planner.plan_route(&Steering::Paths(vec![via.into()]));
             }
             (FarEnd::BehindPolicy(sid), _) => Vec::from_iter(sid.map(VpnNexthop::stated)),
             (FarEnd::Evpn(_), Some(Ok(remote))) => remote.services.clone(),
@@ -127,22 +163,32 @@ impl Lines {
             (FarEnd::Evpn(_), None) => return Plan::failed(LineProblem::NoRoute.to_string()),
         };
         match &line.policy {
-            Some(policy) => headend.plan_behind(policy, &services, (mode, hmac_key)),
-            None => headend.plan_service(&services, (mode, hmac_key)),
+            Some(policy) => planner.plan_behind(policy, &services, (mode, hmac_key)),
+            None => planner.plan_service(&services, (mode, hmac_key)),
         }
     }
 
-    /// Asks about each circuit that was handed over. Returns whether an answer changed.
-    pub fn confirm(&mut self, ask: impl Fn(&Circuit) -> CircuitState) -> bool {
-        let mut changed = false;
-        for circuit in self.handed_over.keys() {
+    /// Asks about these circuits, or with `None` about each that was handed over.
+    pub fn confirm(
+        &mut self,
+        only: Option<BTreeSet<Circuit>>,
+        ask: impl Fn(&Circuit) -> CircuitState,
+    ) {
+        let mut confirm = |circuit: &Circuit, attachment: &mut Attachment| {
             let state = ask(circuit);
-            if self.circuits.get(circuit) != Some(&state) {
-                self.circuits.insert(circuit.clone(), state);
-                changed = true;
+            if state != attachment.state {
+                attachment.state = state;
+                self.changed.insert(attachment.name.clone());
+            }
+        };
+        let Some(circuits) = only else {
+            return (self.attachments.iter_mut()).for_each(|(circuit, it)| confirm(circuit, it));
+        };
+        for circuit in &circuits {
+            if let Some(attachment) = self.attachments.get_mut(circuit) {
+                confirm(circuit, attachment);
             }
         }
-        changed
     }
 }
 

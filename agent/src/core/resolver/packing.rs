@@ -2,23 +2,19 @@
 //!
 //! Something is packed behind a SID only if that SID is known to have a C-SID flavour.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 
 use dataplane_shim::{Csid, CsidFlavor, SegmentList};
 use ipnet::Ipv6Net;
 
 use super::VpnNexthop;
-use super::low_functions::LowFunctions;
-use crate::model::csid::FIRST_LOCAL_CSID;
-use crate::model::locator::{self, Locator, significant_bits};
+use super::dependencies::{Input, Reads};
+use super::structures::Structures;
+use crate::model::locator::significant_bits;
 
-/// The flavour and the lengths of the SIDs under each prefix. The longest match counts.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Structures {
-    by_prefix: BTreeMap<Ipv6Net, Option<Csid>>,
-    prefix_lengths: BTreeSet<u8>,
-    pub low_functions: LowFunctions,
+pub struct Packer<'a> {
+    structures: &'a Structures,
+    reads: &'a Reads,
 }
 
 /// What comes after the listed segments.
@@ -54,44 +50,14 @@ fn same_block(a: u128, b: u128, block: u8) -> bool {
     (a ^ b).leading_zeros() >= block.into()
 }
 
-impl Structures {
-    pub fn insert(&mut self, prefix: Ipv6Net, csid: Option<Csid>) {
-        self.by_prefix.insert(prefix, csid);
-        self.prefix_lengths.insert(prefix.prefix_len());
-    }
-
-    /// Keeps containers from being read as one of these.
-    pub fn avoid(&mut self, low_functions: LowFunctions) {
-        self.low_functions = low_functions;
-    }
-
-    /// In a uSID locator's block, a node's id alone is that node's uN. Of a function, only its
-    /// owner knows whether it shifts.
-    pub fn insert_block_of(&mut self, locator: &Locator) {
-        let csid = Csid::new(CsidFlavor::Next, locator.block_bits, locator.node_bits);
-        let Some(csid) = csid.ok().filter(|_| locator.usid) else {
-            return;
-        };
-        let block = locator::block(locator);
-        self.insert(block, Some(csid));
-        if locator.node_bits == 16 {
-            let first = block.addr().to_bits() | FIRST_LOCAL_CSID << (112 - locator.block_bits);
-            let length = locator.block_bits + (FIRST_LOCAL_CSID as u16).leading_ones() as u8;
-            self.insert(Ipv6Net::new_assert(first.into(), length), None);
-        }
+impl<'a> Packer<'a> {
+    pub fn new(structures: &'a Structures, reads: &'a Reads) -> Self {
+        Self { structures, reads }
     }
 
     fn find(&self, sid: Ipv6Addr) -> Option<(Ipv6Net, Option<Csid>)> {
-        self.prefix_lengths.iter().rev().find_map(|&length| {
-            let prefix = Ipv6Net::new_assert(sid, length).trunc();
-            Some((prefix, *self.by_prefix.get(&prefix)?))
-        })
-    }
-
-    /// The lengths of the NEXT-CSID that `address` begins with, if it is known to begin with one.
-    pub fn next_csid(&self, address: Ipv6Addr) -> Option<Csid> {
-        let csid = self.find(address)?.1;
-        csid.filter(|csid| csid.flavor() == CsidFlavor::Next)
+        self.reads.note(Input::Structure(sid));
+        self.structures.find(sid)
     }
 
     /// The SID's structure, if it has this flavour, a C-SID that is not zero, and no argument.
@@ -107,6 +73,10 @@ impl Structures {
 
     /// The list as it is sent, or why it cannot be.
     pub fn pack(&self, list: &SegmentList, then: Then) -> Result<SegmentList, String> {
+        // Most VPN routes have such a list, and so depend on no structure.
+        if let ([_], Then::Nothing) = (list.as_slice(), then) {
+            return Ok(list.clone());
+        }
         let mut sids = list.as_slice().to_vec();
         if let Then::Service(sid, _) | Then::ReplaceService(sid, _) = then {
             sids.push(sid);
@@ -153,7 +123,7 @@ impl Structures {
                     && self.compressible(sid, CsidFlavor::Replace, then).is_none();
             let used = significant_bits(sid).saturating_sub(block);
             if !known
-                || self.low_functions.clashes(last, sid)
+                || (self.structures.low_functions).clashes(last, sid, self.reads)
                 || !container.append(sid, shifts.map_or(used, Csid::csid_bits))
             {
                 break;

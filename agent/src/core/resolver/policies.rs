@@ -5,63 +5,134 @@ use std::net::Ipv6Addr;
 
 use dataplane_shim::{RouteKey, SegmentList, VrfName};
 use ipnet::Ipv6Net;
+use rustc_hash::FxHashMap;
 
-use super::headend::{Active, Headend, last_entry};
+use super::dependencies::{Dependencies, Dependent, Input};
+use super::difference::Difference;
+use super::headend::{Active, Headend, PolicyState};
+use super::planner::{Planner, last_entry};
 use super::sids::Sids;
-use crate::model::config::{Config, Policy, Steering};
+use crate::model::collections::Counts;
+use crate::model::config::{Config, Policy, Rank, Steering};
 use crate::model::report;
+
+/// Policies sort as they stand in the file.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PolicyId {
+    rank: Rank,
+    name: String,
+}
+
+impl PolicyId {
+    pub fn of(policy: &Policy) -> Self {
+        Self {
+            rank: policy.rank.clone(),
+            name: policy.name.clone(),
+        }
+    }
+
+    pub(super) fn find<'a>(&self, config: &'a Config) -> Option<&'a Policy> {
+        (config.policies.named(&self.name)).filter(|policy| policy.rank == self.rank)
+    }
+}
 
 #[derive(Default)]
 pub struct Policies {
-    /// The first SID of every list, with the prefix of the route to it.
-    first_sids: BTreeMap<Ipv6Addr, Option<Ipv6Net>>,
-    /// In the order of the file.
-    states: Vec<report::Policy>,
+    /// The first SID of every list.
+    first_sids: Counts<Ipv6Addr>,
+    /// The prefix of the route to each of them that has one.
+    routes: BTreeMap<Ipv6Addr, Ipv6Net>,
+    states: FxHashMap<String, report::Policy>,
+    /// The addresses that have become first SIDs, or are so no longer.
+    pub first_sid_changes: BTreeSet<Ipv6Addr>,
+    pub changed: BTreeSet<PolicyId>,
 }
 
 impl Policies {
-    pub fn configure(&mut self, config: &Config) {
-        let old = std::mem::take(&mut self.first_sids);
-        let lists = config.policies.iter().flat_map(Policy::lists);
-        let known = |sid| (sid, old.get(&sid).copied().flatten());
-        self.first_sids = lists.map(SegmentList::first).map(known).collect();
+    pub fn configure(
+        &mut self,
+        difference: &Difference,
+        config: &Config,
+        headend: &mut Headend,
+        dependencies: &mut Dependencies,
+    ) {
+        // The new ones first, so that a SID which both have keeps its route.
+        for policy in &difference.new_policies {
+            let sids = policy.lists().map(SegmentList::first);
+            (self.first_sid_changes).extend(sids.filter(|sid| self.first_sids.add(*sid)));
+            dependencies.stale.policies.insert(PolicyId::of(policy));
+        }
+        for policy in &difference.old_policies {
+            for sid in policy.lists().map(SegmentList::first) {
+                if self.first_sids.remove(sid) {
+                    self.routes.remove(&sid);
+                    self.first_sid_changes.insert(sid);
+                }
+            }
+            let (id, name) = (PolicyId::of(policy), &policy.name);
+            if id.find(config).is_none() {
+                dependencies.forget(&Dependent::Policy(id.clone()));
+                // Those that lean on it may now come before it, or after.
+                dependencies.invalidate(Input::Policy(name.clone()));
+                self.changed.insert(id);
+            }
+            if config.policies.named(name).is_none() {
+                self.states.remove(name);
+                headend.set_policy(name, None, dependencies);
+            }
+        }
     }
 
-    pub fn first_sids(&self) -> BTreeSet<Ipv6Addr> {
-        self.first_sids.keys().copied().collect()
+    pub fn is_first_sid(&self, sid: Ipv6Addr) -> bool {
+        self.first_sids.contains(&sid)
     }
 
     /// Returns whether that is news to any policy.
     pub fn set_route(&mut self, sid: Ipv6Addr, route: Option<Ipv6Net>) -> bool {
-        let known = self.first_sids.get_mut(&sid);
-        known.is_some_and(|known| std::mem::replace(known, route) != route)
+        let old = match route {
+            Some(_) if !self.is_first_sid(sid) => return false,
+            Some(prefix) => self.routes.insert(sid, prefix),
+            None => self.routes.remove(&sid),
+        };
+        old != route
     }
 
-    pub fn states(&self) -> &[report::Policy] {
-        &self.states
+    pub fn state(&self, id: &PolicyId, config: &Config) -> Option<&report::Policy> {
+        id.find(config).and(self.states.get(&id.name))
     }
 
-    /// Gives `headend`, which has no policies yet, each with its state. With `hold`, none is up.
+    /// Chooses the path of each stale policy, and tells `headend`. With `hold`, none is up.
     pub fn evaluate(
         &mut self,
         config: &Config,
         sids: &Sids,
         hold: Option<&str>,
         headend: &mut Headend,
+        dependencies: &mut Dependencies,
     ) {
-        let before = std::mem::take(&mut self.states).into_iter();
-        let before: BTreeMap<_, _> = before.map(|state| (state.name.clone(), state)).collect();
-        for policy in config.policies.iter() {
-            let check = |list: &SegmentList| match hold {
-                Some(why) => Err(why.to_owned()),
-                None => self.check_first_sid(list.first(), config, sids, headend),
+        // In order, so that each finds those settled that it may lean on.
+        while let Some(id) = dependencies.stale.policies.pop_first() {
+            let Some(policy) = id.find(config) else {
+                continue;
             };
-            let (mut state, active) = select(policy, headend, check);
-            state.path_changes = before.get(&policy.name).map_or(0, |old| {
+            let (mut state, active) = dependencies.track(Dependent::Policy(id.clone()), |reads| {
+                let planner = headend.planner(reads);
+                select(policy, &planner, |list| match hold {
+                    Some(why) => Err(why.to_owned()),
+                    None => self.check_first_sid(list.first(), policy, config, sids, &planner),
+                })
+            });
+            state.path_changes = self.states.get(&id.name).map_or(0, |old| {
                 old.path_changes + u64::from(old.active_preference != state.active_preference)
             });
-            self.states.push(state);
-            headend.add_policy(policy, active);
+            self.states.insert(id.name.clone(), state);
+            let state = PolicyState {
+                key: policy.key,
+                fallback: policy.fallback,
+                active,
+            };
+            headend.set_policy(&id.name, Some(state), dependencies);
+            self.changed.insert(id);
         }
     }
 
@@ -69,29 +140,29 @@ impl Policies {
     fn check_first_sid(
         &self,
         sid: Ipv6Addr,
+        policy: &Policy,
         config: &Config,
         sids: &Sids,
-        earlier: &Headend,
+        planner: &Planner,
     ) -> Result<(), String> {
+        planner.reads.note(Input::FirstSid(sid));
+        // Only an earlier one, so that policies cannot hold each other up in a loop.
+        let can_lean_on = |name: &str| {
+            planner.policy(name).is_ok()
+                && (config.policies.named(name)).is_some_and(|other| other.rank < policy.rank)
+        };
         if let Some(local) = sids.covering(sid) {
-            return match (&local.config.policy, local.problem()) {
-                // Only an earlier one, so that policies cannot hold each other up in a loop.
-                (Some(name), _) if earlier.policy(name).is_err() => Err(format!(
+            return match (&local.config.policy, sids.obstacle(local)) {
+                (Some(name), _) if !can_lean_on(name) => Err(format!(
                     "{sid} is bound to policy {name}, which is down or not earlier in the file"
                 )),
                 (_, Some(why)) => Err(format!("the local SID {sid} is not installed: {why}")),
                 (_, None) => Ok(()),
             };
         }
-        let route = self.first_sids.get(&sid).copied().flatten();
-        let to = route.ok_or_else(|| format!("{sid} is unreachable"))?.into();
-        let key = RouteKey {
-            vrf: VrfName::default(),
-            to,
-            from: None,
-        };
-        match config.routes.get(&key) {
-            Some(Steering::Policy(name)) if earlier.policy(name).is_err() => Err(format!(
+        let to = (self.routes.get(&sid)).ok_or_else(|| format!("{sid} is unreachable"))?;
+        match (config.routes).get(&RouteKey::new(VrfName::default(), (*to).into())) {
+            Some(Steering::Policy(name)) if !can_lean_on(name) => Err(format!(
                 "{sid} is reached through policy {name}, which is down or not earlier in the file"
             )),
             _ => Ok(()),
@@ -102,14 +173,14 @@ impl Policies {
 /// The most preferred candidate path with a valid list is the active one (RFC 9256, section 2.9).
 fn select(
     policy: &Policy,
-    headend: &Headend,
+    planner: &Planner,
     check: impl Fn(&SegmentList) -> Result<(), String>,
 ) -> (report::Policy, Option<Active>) {
     let (mut candidates, mut active) = (Vec::new(), None);
     for candidate in &policy.candidates {
         let (mut lists, mut valid) = (Vec::new(), Vec::new());
         for (segments, weight) in &candidate.lists {
-            let sent = headend.structures.pack(segments, last_entry(policy.mode));
+            let sent = planner.pack(segments, last_entry(policy.mode));
             let problem = sent.clone().and_then(|_| check(segments)).err();
             valid.extend(problem.is_none().then(|| (segments.clone(), *weight)));
             lists.push(report::PolicyList {
@@ -122,7 +193,7 @@ fn select(
             });
         }
         let is_active = active.is_none() && !valid.is_empty();
-        candidates.push(report::Candidate {
+        candidates.push(report::CandidatePath {
             name: candidate.name.clone(),
             preference: candidate.preference,
             valid: !valid.is_empty(),

@@ -1,15 +1,18 @@
 //! Configured and imported routes, and the groups of paths behind them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 
 use bgp_srv6::PathSetId;
 use dataplane_shim::{Change, Edit, Group, GroupId, Preference, Route, RouteKey, VrfName};
 use ipnet::{IpNet, Ipv6Net};
 use prefix_trie::joint::JointPrefixMap;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::dependencies::{Dependencies, Dependent};
 use super::exports::leaves_the_link;
-use super::headend::{Headend, Plan, VpnNexthop};
+use super::headend::{Headend, VpnNexthop};
+use super::planner::Plan;
 use crate::model::config::{Config, Steering};
 use crate::model::paging::RouteRange;
 use crate::model::report::{self, Origin};
@@ -19,13 +22,30 @@ const FIRST_CONFIGURED_GROUP: u64 = 1 << 32;
 /// That of the routes which stand in for binding SIDs, and drop their packets. It has no path.
 const DROPPING_GROUP: GroupId = GroupId(u64::MAX);
 
+/// What groups are planned from, and where the outcome goes.
+pub struct Context<'a> {
+    pub config: &'a Config,
+    pub headend: &'a Headend,
+    pub dependencies: &'a mut Dependencies,
+    pub out: &'a mut Vec<Edit>,
+}
+
+/// Configured routes with the same paths, or the same policy, share a group.
+struct ConfiguredGroup {
+    purpose: (VrfName, Steering),
+    routes: usize,
+}
+
 #[derive(Default)]
 pub struct Routes {
     configured: BTreeMap<RouteKey, GroupId>,
-    /// Configured routes with the same paths, or the same policy, share a group.
-    configured_groups: FxHashMap<(VrfName, Steering), GroupId>,
+    /// The keys at which `configured` has yet to follow the configuration.
+    reconfigured: Vec<RouteKey>,
+    groups: FxHashMap<GroupId, ConfiguredGroup>,
+    group_ids: FxHashMap<(VrfName, Steering), GroupId>,
     groups_made: u64,
     path_sets: FxHashMap<PathSetId, (VrfName, Vec<VpnNexthop>)>,
+    path_sets_by_vrf: FxHashMap<VrfName, FxHashSet<PathSetId>>,
     plans: Plans,
     dropping: BTreeSet<RouteKey>,
     imported: BTreeMap<VrfName, JointPrefixMap<IpNet, PathSetId>>,
@@ -56,7 +76,24 @@ impl Plans {
         self.0.insert(id, (vrf.clone(), plan));
     }
 
-    fn remove(&mut self, id: GroupId, out: &mut Vec<Edit>) {
+    fn plan_route(&mut self, id: GroupId, (vrf, steering): &(VrfName, Steering), cx: &mut Context) {
+        let plan = (cx.dependencies).track(Dependent::Group(id), |reads| {
+            cx.headend.planner(reads).plan_route(steering)
+        });
+        self.set(id, vrf, plan, cx.out);
+    }
+
+    fn plan_service(&mut self, id: GroupId, vrf: &VrfName, paths: &[VpnNexthop], cx: &mut Context) {
+        let vpn = cx.config.l3vpns.get(vrf).map(|it| (it.mode, it.hmac_key));
+        let plan = (cx.dependencies).track(Dependent::Group(id), |reads| {
+            (cx.headend.planner(reads)).plan_service(paths, vpn.unwrap_or_default())
+        });
+        self.set(id, vrf, plan, cx.out);
+    }
+
+    fn remove(&mut self, id: GroupId, cx: &mut Context) {
+        cx.dependencies.forget(&Dependent::Group(id));
+        let out = &mut *cx.out;
         out.extend(self.0.remove(&id).map(|_| Change::RemoveGroup(id).into()));
     }
 
@@ -86,98 +123,130 @@ fn change(key: RouteKey, route: Option<(GroupId, Preference)>) -> Edit {
     })
 }
 
-fn plan_service(
-    vrf: &VrfName,
-    services: &[VpnNexthop],
-    config: &Config,
-    headend: &Headend,
-) -> Plan {
-    let vpn = config.l3vpns.get(vrf).map(|vpn| (vpn.mode, vpn.hmac_key));
-    headend.plan_service(services, vpn.unwrap_or_default())
-}
-
 impl Routes {
-    /// Replaces the configured routes.
-    pub fn configure(&mut self, config: &Config, headend: &Headend, out: &mut Vec<Edit>) {
-        let mut old_routes = std::mem::take(&mut self.configured);
-        let mut old_groups = std::mem::take(&mut self.configured_groups);
-        for (key, steering) in &config.routes {
-            let id = self
-                .configured_groups
-                .entry((key.vrf.clone(), steering.clone()));
-            let id = *id.or_insert_with_key(|group| {
-                old_groups.remove(group).unwrap_or_else(|| {
-                    let id = GroupId(FIRST_CONFIGURED_GROUP + self.groups_made);
-                    self.groups_made += 1;
-                    self.plans
-                        .set(id, &key.vrf, headend.plan_route(steering), out);
-                    id
-                })
-            });
-            self.configured.insert(key.clone(), id);
-            if old_routes.remove(key) != Some(id) {
-                out.push(self.winner(key.clone()));
+    /// Says that the configuration's route with this key has come, changed or gone.
+    pub fn configure(&mut self, key: RouteKey) {
+        self.reconfigured.push(key);
+    }
+
+    /// Has the configured routes follow the configuration. New ones come before old ones go.
+    pub fn follow_config(&mut self, cx: &mut Context) {
+        let (mut gone, mut left) = (Vec::new(), Vec::new());
+        for key in std::mem::take(&mut self.reconfigured) {
+            let Some(steering) = cx.config.routes.get(&key) else {
+                gone.push(key);
+                continue;
+            };
+            let id = self.join_group((key.vrf.clone(), steering.clone()), cx);
+            let old = self.configured.insert(key.clone(), id);
+            if old != Some(id) {
+                cx.out.push(self.winner(key));
+            }
+            left.extend(old);
+        }
+        for key in gone {
+            if let Some(old) = self.configured.remove(&key) {
+                cx.out.push(self.winner(key));
+                left.push(old);
             }
         }
-        out.extend(old_routes.into_keys().map(|key| self.winner(key)));
-        for id in old_groups.into_values() {
-            self.plans.remove(id, out);
+        left.into_iter().for_each(|id| self.leave_group(id, cx));
+    }
+
+    fn join_group(&mut self, purpose: (VrfName, Steering), cx: &mut Context) -> GroupId {
+        let id = *self.group_ids.entry(purpose).or_insert_with_key(|purpose| {
+            let id = GroupId(FIRST_CONFIGURED_GROUP + self.groups_made);
+            self.groups_made += 1;
+            self.plans.plan_route(id, purpose, cx);
+            let purpose = purpose.clone();
+            (self.groups).insert(id, ConfiguredGroup { purpose, routes: 0 });
+            id
+        });
+        self.groups.entry(id).and_modify(|group| group.routes += 1);
+        id
+    }
+
+    fn leave_group(&mut self, id: GroupId, cx: &mut Context) {
+        let Some(group) = self.groups.get_mut(&id) else {
+            return;
+        };
+        group.routes -= 1;
+        if group.routes == 0 {
+            self.group_ids.remove(&group.purpose);
+            self.groups.remove(&id);
+            self.plans.remove(id, cx);
         }
     }
 
-    /// Has the packets for exactly these prefixes of the default VRF dropped.
-    pub fn drop_at(&mut self, sids: BTreeSet<Ipv6Net>, out: &mut Vec<Edit>) {
+    /// Says for each of these prefixes of the default VRF whether its packets are to be dropped.
+    pub fn drop_at(&mut self, sids: impl Iterator<Item = (Ipv6Net, bool)>, cx: &mut Context) {
         let vrf = VrfName::default();
-        let keys = sids
-            .into_iter()
-            .map(|sid| RouteKey::new(vrf.clone(), sid.into()));
-        let old = std::mem::replace(&mut self.dropping, keys.collect());
-        if !self.dropping.is_empty() {
-            let plan = Plan {
-                drops: true,
-                ..Plan::default()
+        for (sid, drops) in sids {
+            let key = RouteKey::new(vrf.clone(), sid.into());
+            let is_change = match drops {
+                true => self.dropping.insert(key.clone()),
+                false => self.dropping.remove(&key),
             };
-            self.plans.set(DROPPING_GROUP, &vrf, plan, out);
+            if drops && is_change {
+                let plan = Plan {
+                    drops: true,
+                    ..Plan::default()
+                };
+                self.plans.set(DROPPING_GROUP, &vrf, plan, cx.out);
+            }
+            if is_change {
+                cx.out.push(self.winner(key));
+            }
         }
-        let changed = old.symmetric_difference(&self.dropping);
-        out.extend(changed.map(|key| self.winner(key.clone())));
         if self.dropping.is_empty() {
-            self.plans.remove(DROPPING_GROUP, out);
+            self.plans.remove(DROPPING_GROUP, cx);
         }
     }
 
-    /// Works out every group's paths again. The routes themselves are not touched.
-    pub fn replan(&mut self, config: &Config, headend: &Headend, out: &mut Vec<Edit>) {
-        for ((vrf, steering), id) in &self.configured_groups {
-            self.plans.set(*id, vrf, headend.plan_route(steering), out);
-        }
-        // The routes of a VPN that has gone stay as they are until BGP withdraws them.
-        let current = self
-            .path_sets
-            .iter()
-            .filter(|(_, (vrf, _))| config.l3vpns.contains_key(vrf));
-        for (id, (vrf, services)) in current {
-            let plan = plan_service(vrf, services, config, headend);
-            self.plans.set(group_of(*id), vrf, plan, out);
+    pub fn imported_groups(&self, vrf: &VrfName) -> impl Iterator<Item = GroupId> {
+        let ids = self.path_sets_by_vrf.get(vrf).into_iter().flatten();
+        ids.copied().map(group_of)
+    }
+
+    /// Works out the stale groups' paths again. The routes themselves are not touched.
+    pub fn replan(&mut self, cx: &mut Context) {
+        for id in std::mem::take(&mut cx.dependencies.stale.groups) {
+            let path_set = u32::try_from(id.0).ok().map(PathSetId);
+            if let Some(group) = self.groups.get(&id) {
+                self.plans.plan_route(id, &group.purpose, cx);
+            } else if let Some((vrf, services)) = path_set.and_then(|it| self.path_sets.get(&it))
+                // The routes of a VPN that has gone stay as they are until BGP withdraws them.
+                && cx.config.l3vpns.contains_key(vrf)
+            {
+                self.plans.plan_service(id, vrf, services, cx);
+            }
         }
     }
 
+    /// With `None`, the set is removed. Returns the paths that it had.
     pub fn set_path_set(
         &mut self,
         id: PathSetId,
-        (vrf, services): (VrfName, Vec<VpnNexthop>),
-        config: &Config,
-        headend: &Headend,
-        out: &mut Vec<Edit>,
-    ) {
-        let plan = plan_service(&vrf, &services, config, headend);
-        self.plans.set(group_of(id), &vrf, plan, out);
-        self.path_sets.insert(id, (vrf, services));
-    }
-
-    pub fn remove_path_set(&mut self, id: PathSetId, out: &mut Vec<Edit>) {
-        self.path_sets.remove(&id);
-        self.plans.remove(group_of(id), out);
+        set: Option<(VrfName, Vec<VpnNexthop>)>,
+        cx: &mut Context,
+    ) -> Vec<VpnNexthop> {
+        let (old_vrf, old) = self.path_sets.remove(&id).unzip();
+        if let Some(vrf) = old_vrf
+            && let Some(ids) = self.path_sets_by_vrf.get_mut(&vrf)
+            && ids.remove(&id)
+            && ids.is_empty()
+        {
+            self.path_sets_by_vrf.remove(&vrf);
+        }
+        match set {
+            Some((vrf, services)) => {
+                self.plans.plan_service(group_of(id), &vrf, &services, cx);
+                (self.path_sets_by_vrf.entry(vrf.clone()).or_default()).insert(id);
+                self.path_sets.insert(id, (vrf, services));
+            }
+            None => self.plans.remove(group_of(id), cx),
+        }
+        old.unwrap_or_default()
     }
 
     pub fn import(
@@ -254,7 +323,11 @@ impl Routes {
         range: &RouteRange,
         problem: impl Fn(&RouteKey) -> Option<String>,
     ) -> Vec<report::Route> {
-        let configured = config.routes.keys().map(|key| (&key.vrf, key.to, key.from));
+        let configured = config.routes.range((range.start(), Bound::Unbounded));
+        let configured = (configured.map(|(key, _)| (&key.vrf, key.to, key.from)))
+            .take_while(|(vrf, ..)| range.vrf.as_ref().is_none_or(|only| only == *vrf))
+            .filter(|(vrf, to, from)| range.admits(vrf, *to, *from))
+            .take(range.limit);
         let spans = (self.imported.iter())
             .filter_map(|(vrf, table)| Some((vrf, table, range.span(vrf.as_str())?)));
         let imported = spans.flat_map(|(vrf, table, span)| {

@@ -4,12 +4,13 @@
 //! and the fields that [`Encoder`] writes. The file begins as a whole copy of the state, which ends
 //! with the first time stamp, and grows by a block for each batch of changes.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use bgp_srv6::{Color, ColorEndpoints};
 use bytes::{Buf, BufMut};
 use dataplane_shim::{Csid, CsidFlavor, VrfName};
+use imbl::{OrdMap, OrdSet};
 use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
@@ -47,17 +48,17 @@ const ENDPOINTS: [ColorEndpoints; 3] = [
 pub struct FromZebra {
     pub locators: BTreeMap<String, Locator>,
     pub source: Option<Ipv6Addr>,
-    pub reserved: BTreeSet<Ipv6Addr>,
+    pub reserved: OrdSet<Ipv6Addr>,
 }
 
 /// For each VPN and line, the settings that decide what BGP finds for it, in words.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
-    pub vpns: BTreeMap<VrfName, String>,
-    pub lines: BTreeMap<String, String>,
+    pub vpns: OrdMap<VrfName, String>,
+    pub lines: OrdMap<String, String>,
 }
 
-/// All that is small and seldom changes. It is one record, in JSON.
+/// All that seldom changes. It is one record, in JSON. A clone shares what may be large.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Facts {
     /// The kernel's boot id.

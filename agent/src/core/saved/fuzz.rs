@@ -37,7 +37,9 @@ pub fn stored(bytes: &[u8]) -> bool {
     };
     let config = Config::parse(CONFIG.as_bytes()).unwrap();
     let mut terms = contents.facts.terms.clone();
-    terms.vpns.retain(|vrf, _| config.l3vpns.contains_key(vrf));
+    terms.vpns = (terms.vpns.into_iter())
+        .filter(|(vrf, _)| config.l3vpns.contains_key(vrf))
+        .collect();
     let mut resolver = Resolver::new(config, Default::default());
     for (name, locator) in contents.facts.zebra.locators.clone() {
         resolver.set_frr_locator(name, Some(locator));

@@ -23,8 +23,10 @@ use ipnet::{IpNet, Ipv6Net};
 pub use self::format::FromZebra;
 use self::format::{Contents, Encoder, Facts, Terms};
 use self::restored::Restored;
+use self::terms::Revised;
 use self::writer::Writer;
 use crate::core::resolver::{Remote, Resolver, VpnNexthop};
+use crate::model::config::Config;
 
 const FILE_NAME: &str = "forwarding.bin";
 /// A copy of the state may take a quarter of it.
@@ -108,8 +110,10 @@ pub struct Saver {
     facts: Facts,
     lines: BTreeMap<String, Remote>,
     fpm: Vec<Vec<u8>>,
-    /// The configuration's terms, and since when, until BGP has caught up with them.
-    new_terms: Option<(Terms, u64)>,
+    /// The configuration's. The facts lack those that BGP may not have caught up with.
+    terms: Terms,
+    /// When the last of those changed.
+    revised_at: Option<u64>,
     restored: Option<Restored>,
     /// The sizes of the file's two parts.
     copy_len: usize,
@@ -121,18 +125,20 @@ impl Saver {
     /// Writes nothing until [`Self::rewrite`].
     pub fn new(resolver: &Resolver, saves_routes: bool, now: &Uptime) -> io::Result<Self> {
         let config = resolver.config();
+        let terms = Terms::of(config);
         Ok(Self {
             writer: Writer::start(config.startup.state_dir.join(FILE_NAME))?,
             saves_routes,
             changes: Encoder::default(),
             facts: Facts {
                 boot: now.boot.clone(),
-                terms: Terms::of(config),
+                terms: terms.clone(),
                 ..Facts::default()
             },
             lines: BTreeMap::new(),
             fpm: Vec::new(),
-            new_terms: None,
+            terms,
+            revised_at: None,
             restored: None,
             copy_len: 0,
             changes_len: 0,
@@ -161,30 +167,35 @@ impl Saver {
         }
     }
 
-    /// Follows a change that the resolver has been given.
-    pub fn reconfigure(&mut self, resolver: &mut Resolver, now: u64) {
-        let terms = Terms::of(resolver.config());
-        if terms == self.facts.terms && self.new_terms.is_none() {
+    /// Follows the change from `old` that the resolver has been given.
+    pub fn reconfigure(&mut self, old: &Config, resolver: &mut Resolver, now: u64) {
+        let revised = self.terms.follow(old, resolver.config());
+        if revised == Revised::default() {
             return;
         }
+        self.revised_at = Some(now);
         // For a while, the routes of a VPN whose terms have changed are right under neither.
-        self.facts.terms.keep_common(&terms);
-        self.changes.facts(&self.facts);
-        self.sweep_all_but(&self.facts.terms.clone(), resolver);
-        self.lines.retain(|name, _| {
-            let is_kept = resolver.has_remote_end(name);
-            if !is_kept {
+        if self.facts.terms.remove(&revised) {
+            self.write_facts();
+            self.sweep_all_but(&self.facts.terms.clone(), resolver);
+        }
+        for name in &revised.lines {
+            if !resolver.has_remote_end(name) && self.lines.remove(name).is_some() {
                 self.changes.line(name, None);
             }
-            is_kept
-        });
-        self.new_terms = Some((terms, now));
+        }
+    }
+
+    /// The record grows with the SIDs, the VPNs and the lines, so the thread encodes it.
+    fn write_facts(&mut self) {
+        self.flush();
+        self.writer.append_facts(self.facts.clone());
     }
 
     pub fn note_zebra(&mut self, zebra: &FromZebra, announced: Vec<Ipv6Net>) {
         if (zebra, &announced) != (&self.facts.zebra, &self.facts.announced) {
             (self.facts.zebra, self.facts.announced) = (zebra.clone(), announced);
-            self.changes.facts(&self.facts);
+            self.write_facts();
         }
     }
 
@@ -252,11 +263,12 @@ impl Saver {
         if self.copy_len == 0 {
             return;
         }
-        let is_settled = |(_, since): &mut (Terms, u64)| bgp_is_idle && now > *since + 1;
-        if let Some((terms, _)) = self.new_terms.take_if(is_settled) {
-            self.facts.terms = terms;
-            self.changes.facts(&self.facts);
+        let is_settled = |since: &mut u64| bgp_is_idle && now > *since + 1;
+        if self.revised_at.take_if(is_settled).is_some() {
+            self.facts.terms = self.terms.clone();
+            self.write_facts();
         }
+        self.changes_len += self.writer.take_facts_len();
         let is_due = now >= self.last_pulse + PULSE;
         let wants_rewrite = match self.writer.is_broken() {
             true => is_due,

@@ -169,8 +169,8 @@ fn what_was_found_under_other_settings_is_dropped_at_a_start_and_at_a_reload() {
 
         let router = Router::crashed();
         let mut run = router.start(VPNS);
-        run.resolver.configure(router.config(&changed));
-        run.saver.reconfigure(&mut run.resolver, 1000);
+        let old = run.resolver.configure(router.config(&changed));
+        run.saver.reconfigure(&old, &mut run.resolver, 1000);
         assert_eq!(run.state(), left, "{new}");
     }
 }
@@ -182,8 +182,8 @@ fn routes_count_under_new_settings_only_once_bgp_has_had_time_to_follow_them() {
         let router = Router::crashed();
         let mut run = router.start(VPNS);
         run.learn("red", "10.9.0.0/24", 9);
-        run.resolver.configure(router.config(&changed));
-        run.saver.reconfigure(&mut run.resolver, 1000);
+        let old = run.resolver.configure(router.config(&changed));
+        run.saver.reconfigure(&old, &mut run.resolver, 1000);
         run.tick(1000 + waited);
         drop(run);
         assert_eq!(router.start(&changed).state().contains("red"), is_restored);
@@ -305,7 +305,7 @@ proptest! {
         let config = Config::parse(VPNS.as_bytes()).unwrap();
         let (terms, mut resolver) = (Terms::of(&config), Resolver::new(config, Default::default()));
         Restored::new(contents, &terms, &mut resolver, &mut BTreeMap::new());
-        resolver.resolve(|_| Ok(()));
+        resolver.resolve(|_| Ok(()).into());
     }
 
     #[test]

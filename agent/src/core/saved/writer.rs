@@ -9,18 +9,25 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
+use super::format::{Encoder, Facts};
+
 /// The most bytes that may wait for a disk that has stalled.
 const BACKLOG: usize = 64 << 20;
+/// What waiting facts count as. They share most of their memory with the next ones.
+const FACTS_WEIGHT: usize = 16 << 10;
 
 enum Job {
     Replace(Vec<u8>),
     Append(Vec<u8>),
+    AppendFacts(Box<Facts>),
     Remove,
 }
 
 #[derive(Default)]
 struct Shared {
     waiting: AtomicUsize,
+    /// The bytes that facts have added to the file.
+    facts_len: AtomicUsize,
     has_failed: AtomicBool,
 }
 
@@ -60,6 +67,19 @@ impl Writer {
     }
 
     pub fn append(&mut self, bytes: Vec<u8>) {
+        self.send_change(bytes.len(), Job::Append(bytes));
+    }
+
+    pub fn append_facts(&mut self, facts: Facts) {
+        self.send_change(FACTS_WEIGHT, Job::AppendFacts(Box::new(facts)));
+    }
+
+    /// By how much [`Self::append_facts`] has lengthened the file since the last call.
+    pub fn take_facts_len(&self) -> usize {
+        self.shared.facts_len.swap(0, Relaxed)
+    }
+
+    fn send_change(&mut self, len: usize, job: Job) {
         if self.is_removed {
             return;
         }
@@ -67,8 +87,8 @@ impl Writer {
             tracing::warn!("state-dir does not keep up, so routes are not saved for now");
             return self.remove();
         }
-        self.shared.waiting.fetch_add(bytes.len(), Relaxed);
-        self.send(Job::Append(bytes));
+        self.shared.waiting.fetch_add(len, Relaxed);
+        self.send(job);
     }
 
     pub fn remove(&mut self) {
@@ -95,8 +115,23 @@ impl Drop for Writer {
 fn work(path: &Path, jobs: &mpsc::Receiver<Job>, shared: &Shared) {
     let (name, draft, mut file) = (path.display(), path.with_extension("bin.new"), None::<File>);
     let remove = || [path, &draft].map(fs::remove_file);
-    for job in jobs {
+    let mut next = None;
+    while let Some(job) = next.take().or_else(|| jobs.recv().ok()) {
+        next = jobs.try_recv().ok();
         let (len, outcome) = match job {
+            Job::AppendFacts(_) if matches!(next, Some(Job::AppendFacts(_))) => {
+                (FACTS_WEIGHT, None)
+            }
+            Job::AppendFacts(facts) => {
+                let written = file.as_mut().map(|file| {
+                    let mut record = Encoder::default();
+                    record.facts(&facts);
+                    let bytes = record.take();
+                    shared.facts_len.fetch_add(bytes.len(), Relaxed);
+                    file.write_all(&bytes)
+                });
+                (FACTS_WEIGHT, written)
+            }
             Job::Replace(bytes) => {
                 let written = File::create(&draft).and_then(|mut new| {
                     new.write_all(&bytes)?;

@@ -1,10 +1,12 @@
 //! The core's state, as the API and the metrics tell it.
 
-use dataplane_shim::RouteKey;
+use dataplane_shim::{RouteKey, VrfName};
 
 use super::Core;
+use crate::daemon::rows::SidRow;
+use crate::daemon::snapshot::{Readings, Snapshot};
 use crate::model::paging::RouteRange;
-use crate::model::report::{self, Summary};
+use crate::model::report;
 use crate::sources::routing::{self, Frr};
 
 impl Core {
@@ -27,40 +29,17 @@ impl Core {
         all
     }
 
-    /// Why the daemon is not ready. It reads no counters, which may take a dump of kernel tables.
+    /// Why the daemon is not ready. What becomes of FRR's SIDs has no part in that.
     pub fn problem(&self) -> Option<String> {
-        let sids = self.resolver.describe_sids(|_| report::Traffic::default());
-        self.problem_among(&sids, &self.resolver.describe_policies())
-    }
-
-    fn problem_among(&self, sids: &[report::Sid], policies: &[report::Policy]) -> Option<String> {
-        // A policy that is down is the network's doing, and no fault of the daemon's.
-        let is_down = |name: &String| !policies.iter().any(|it| it.name == *name && it.up);
-        let missing_sid = || {
-            sids.iter()
-                .find(|sid| !sid.installed && !sid.policy.as_ref().is_some_and(is_down))
-                .map(report::Sid::sentence)
-        };
-        let hold = self.resolver.hold().map(str::to_owned);
-        let problem = (hold.or_else(|| self.dataplane.problem())).or_else(missing_sid);
-        problem.or_else(|| self.intent_problem.clone())
+        (self.resolver.hold().map(str::to_owned))
+            .or_else(|| self.dataplane.problem())
+            .or_else(|| self.resolver.sid_problem())
+            .or_else(|| self.intent_problem.clone())
     }
 
     /// All but the router id, which is BGP's to tell.
-    pub fn summary(&mut self) -> Summary {
-        let counters = self.dataplane.counters();
-        let traffic =
-            |found: Option<&dataplane_shim::Traffic>| found.copied().unwrap_or_default().into();
-        let mut sids = self
-            .resolver
-            .describe_sids(|sid| traffic(counters.sids.get(sid)));
-        let vpns = self
-            .resolver
-            .describe_vpns(|vrf| traffic(counters.encapsulated.get(vrf)));
-        let lines = self.resolver.describe_lines(
-            |circuit| counters.lines.get(circuit).copied().unwrap_or_default(),
-            |address| self.host.mtu_towards(address),
-        );
+    pub fn snapshot(&mut self) -> Snapshot {
+        (self.line_warnings).refresh(&mut self.rows, &self.resolver, &self.host);
         let frr = self.routing.frr();
         let mut locators = self.resolver.describe_locators();
         for locator in locators
@@ -70,18 +49,15 @@ impl Core {
             locator.problem =
                 (frr.zip(locator.prefix)).and_then(|(frr, p)| frr.announcement_problem(p));
         }
-        let mut policies = self.resolver.describe_policies();
-        report::Policy::count_all(&mut policies, &counters.accounts);
-        let problem = self.problem_among(&sids, &policies);
-        // Only now, since what becomes of FRR's SIDs does not decide whether srv6d is ready.
-        sids.extend(routing::foreign_sids(
-            &self.host,
-            self.dataplane(),
-            &counters,
-            self.resolver.config().security.has_edge(),
-        ));
+        let (config, problem) = (self.resolver.config(), self.problem());
+        let foreign =
+            routing::foreign_sids(&self.host, self.dataplane(), config.security.has_edge());
+        let foreign = foreign.map(|(prefix, row)| SidRow {
+            entries: Vec::from_iter(row.installed.then_some(prefix)),
+            row,
+        });
         let (source_address, source_origin) = self.resolver.source().unzip();
-        let sid_sources = self.resolver.config().security.sid_sources.as_ref();
+        let sid_sources = config.security.sid_sources.as_ref();
         let status = report::Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             config: self.path.display().to_string(),
@@ -93,22 +69,26 @@ impl Core {
             source_origin,
             router_id: None,
             frr: self.routing.describe(&self.host),
-            interfaces: counters.interfaces.into_iter().map(Into::into).collect(),
-            workers: counters.workers.into_iter().map(Into::into).collect(),
+            interfaces: Vec::new(),
+            workers: Vec::new(),
             sid_sources: sid_sources.into_iter().flatten().copied().collect(),
         };
-        let encapsulated = counters.encapsulated.into_iter();
-        Summary {
+        Snapshot {
             status,
             locators,
-            sids,
-            policies,
-            vpns,
-            lines,
-            drops: counters.drops.into_iter().map(Into::into).collect(),
-            encapsulated: encapsulated.map(|(vrf, t)| (vrf, t.into())).collect(),
-            route_counts: self.resolver.route_counts(),
+            rows: self.rows.clone(),
+            foreign_sids: foreign.collect(),
+            has_ports: self.dataplane.abilities().has_ports,
+            config: config.clone(),
             last_reload_ok: self.last_reload_ok,
+        }
+    }
+
+    pub fn readings(&mut self) -> Readings {
+        let counts = |vrf: &VrfName| (vrf.clone(), self.resolver.prefix_counts(vrf));
+        Readings {
+            prefixes: self.rows.vpns.keys().map(counts).collect(),
+            counters: self.dataplane.counters(),
         }
     }
 }

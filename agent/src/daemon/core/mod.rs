@@ -1,24 +1,34 @@
 //! The one owner of the resolver and the data plane. Every source's news passes through here.
 
 mod describe;
+mod loopback;
 mod pace;
+mod reconfigure;
 mod restart;
+mod sid_store;
 
 use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::Context;
 use bgp_srv6::Event;
-use dataplane_shim::{Dataplane, Edit, Foreign, Host, HostEvent, Trace, TraceFilter, VrfName};
+use dataplane_shim::{
+    Dataplane, Edit, Foreign, Host, HostEvent, News, Trace, TraceFilter, VrfName,
+};
 use ipnet::{IpNet, Ipv6Net};
 
+use self::loopback::Loopback;
 use self::pace::Pace;
+use self::reconfigure::Reconfiguration;
+use self::sid_store::SidStore;
 use super::adoption::Adoption;
 use super::backend;
 use super::backend::NamespaceLock;
 use super::feed::Feed;
 use super::journal::Journal;
-use crate::core::resolver::{CircuitState, Numbering, Resolver};
+use super::line_warnings::LineWarnings;
+use super::rows::Rows;
+use crate::core::resolver::{Changed, CircuitState, Numbering, Resolver};
 use crate::core::saved::{Saver, Uptime};
 use crate::model::config::Config;
 use crate::model::state::{Functions, StateDir};
@@ -42,6 +52,10 @@ pub struct Core {
     bgp_events: bgp::Events,
     for_bgp: Vec<bgp::Command>,
     journal: Journal,
+    rows: Rows,
+    line_warnings: LineWarnings,
+    reconfiguration: Option<Reconfiguration>,
+    loopback: Loopback,
     pace: Pace,
     /// Whether End-of-RIB waits for zebra's routes.
     is_filling: bool,
@@ -53,7 +67,7 @@ pub struct Core {
     earlier_locators: Vec<Ipv6Net>,
     saver: Saver,
     /// Last, so that its lock is held until the data plane has let go of the interfaces.
-    state: StateDir,
+    sid_store: SidStore,
     _namespace: NamespaceLock,
 }
 
@@ -66,6 +80,7 @@ macro_rules! sink {
         }
     };
 }
+use sink;
 
 impl Core {
     /// Returns with the routes and SIDs of `config` applied. The `file` alone chooses the back end,
@@ -103,13 +118,17 @@ impl Core {
             bgp_events,
             for_bgp: Vec::new(),
             journal: Journal::default(),
+            rows: Rows::default(),
+            line_warnings: LineWarnings::default(),
+            reconfiguration: None,
+            loopback: Loopback::default(),
             pace: Pace::default(),
             is_filling: false,
             last_vrf: VrfName::default(),
             adoption: None,
             earlier_locators: Vec::new(),
             saver: saver.context("cannot start a thread")?,
-            state,
+            sid_store: SidStore::new(state),
             _namespace: namespace,
         };
         if core.dataplane.abilities().forwards_foreign_srv6 {
@@ -118,7 +137,8 @@ impl Core {
             events.extend(core.routing.serve_fast_path(config, fpm, &mut core.host));
         }
         core.observe(&events);
-        core.read_loopback();
+        (core.resolver).set_loopback(loopback::read().unwrap_or_default());
+        core.loopback.is_stale = false;
         core.routing.follow_policies(&core.host, sink!(core));
         core.is_filling = core.routing.frr().is_some();
         core.for_bgp.push(bgp::Command::Filling(core.is_filling));
@@ -131,6 +151,7 @@ impl Core {
             core.sweep();
         }
         core.saver.rewrite(&core.resolver, Uptime::seconds());
+        core.sid_store.blocks = false;
         Ok(core)
     }
 
@@ -159,9 +180,21 @@ impl Core {
                 }
                 (Source::Bgp, began)
             }
+            addresses = self.loopback.next() => {
+                addresses.into_iter().for_each(|it| self.resolver.set_loopback(it));
+                (Source::Kernel, Instant::now())
+            }
+            outcome = self.sid_store.outcome() => {
+                self.resolver.note_saved(outcome);
+                (Source::Config, Instant::now())
+            }
             () = self.pace.turn(), if self.dataplane.has_backlog() => {
+                let began = Instant::now();
                 self.dataplane.work_off(&self.host);
-                return Ok(());
+                if self.dataplane.has_backlog() {
+                    return Ok(());
+                }
+                (Source::Config, began)
             }
             () = std::future::poll_fn(|cx| self.dataplane.poll_work(cx)) => {
                 let began = Instant::now();
@@ -173,6 +206,7 @@ impl Core {
             }
         };
         self.settle(source, began);
+        self.go_on_reconfiguring();
         self.finish_filling();
         (self.routing).acknowledge(&mut self.host, &*self.dataplane);
         Ok(())
@@ -194,9 +228,8 @@ impl Core {
     fn observe(&mut self, events: &[HostEvent]) {
         self.dataplane.observe(&self.host, events);
         self.routing.observe(&self.host, events, sink!(self));
-        if events.contains(&HostEvent::Addresses(VrfName::default())) {
-            self.read_loopback();
-        }
+        self.line_warnings.observe(events);
+        self.loopback.is_stale |= events.contains(&HostEvent::Addresses(VrfName::default()));
         for event in events {
             if let HostEvent::Route {
                 vrf,
@@ -218,18 +251,6 @@ impl Core {
         let sid = route.filter(|it| it.behavior.is_some());
         let numbering = sid.map(|it| Numbering::of(it.protocol));
         self.resolver.set_foreign_sid(prefix, numbering);
-    }
-
-    fn read_loopback(&mut self) {
-        match nix::ifaddrs::getifaddrs() {
-            Ok(all) => {
-                let on_loopback = all.filter(|entry| entry.interface_name == "lo");
-                let ipv6 =
-                    on_loopback.filter_map(|entry| Some(entry.address?.as_sockaddr_in6()?.ip()));
-                self.resolver.set_loopback(ipv6);
-            }
-            Err(error) => tracing::warn!(%error, "cannot read the addresses of lo"),
-        }
     }
 
     fn import(&mut self, event: Event) -> anyhow::Result<()> {
@@ -286,56 +307,45 @@ impl Core {
     fn settle_once(&mut self) -> bool {
         let changes = self
             .resolver
-            .resolve(|functions| self.state.save(functions));
+            .resolve(|functions| self.sid_store.save(functions));
         let changes = self.routing.withhold_recursive(changes, &self.host);
         let changed = !changes.is_empty();
         let mut changes = changes.into_iter();
         while changes.len() > 0 {
             let batch = Vec::from_iter(changes.by_ref().take(BATCH));
             self.feed.tell_routes(batch.iter().filter_map(Edit::change));
+            (self.line_warnings).note_changes(batch.iter().filter_map(Edit::change));
             self.dataplane.edit(&self.host, batch);
         }
-        self.resolver.confirm_circuits(|circuit| CircuitState {
-            problem: self.dataplane.line_problem(&self.host, circuit),
-            mtu: self.host.link_mtu(&circuit.interface),
-        });
-        if self
-            .resolver
-            .confirm(|sid| self.dataplane.sid_problem(&self.host, sid))
-        {
-            self.routing.declare(&self.resolver);
-            self.save_zebra_state();
-            self.journal.note(&self.resolver);
-            self.feed.tell_news();
-        }
-        self.for_bgp.extend(self.resolver.advertise());
+        let (sids, circuits) = match self.dataplane.take_news() {
+            News::Only { sids, circuits, .. } => (Some(sids), Some(circuits)),
+            _ => (None, None),
+        };
+        self.resolver
+            .confirm_circuits(circuits, |circuit| CircuitState {
+                problem: self.dataplane.line_problem(&self.host, circuit),
+                mtu: self.host.link_mtu(&circuit.interface),
+            });
+        (self.resolver).confirm(sids, |sid| self.dataplane.sid_problem(&self.host, sid));
+        let news = self.resolver.take_changed();
+        self.for_bgp.extend(self.resolver.advertise(&news));
         self.bgp.send(std::mem::take(&mut self.for_bgp));
+        if news != Changed::default() {
+            self.publish(news);
+        }
         changed
     }
 
-    /// Applies the difference between `config` and the running configuration.
-    pub async fn configure(&mut self, mut config: Config, source: Source) {
-        let began = Instant::now();
-        restart::fill_in_times(&mut config, &*self.dataplane);
-        if config == *self.resolver.config() {
-            return;
+    /// Tells zebra, the saved state, the log and the watchers.
+    fn publish(&mut self, changed: Changed) {
+        self.routing.declare(&self.resolver, &changed);
+        self.save_zebra_state();
+        if changed.settings {
+            self.journal.note_settings(&self.resolver);
         }
-        // New VRFs are attached first, so that their routes work by the time that this returns.
-        self.host.set_vrfs(config.vrfs());
-        let events = self.host.changes().await;
-        self.observe(&events);
-        let ports = &config.startup.fastpath.interfaces;
-        let relisted = *ports != self.resolver.config().startup.fastpath.interfaces;
-        if relisted && self.dataplane.abilities().has_ports {
-            let events = self.host.serve_fast_path(ports.clone());
-            self.observe(&events);
-            self.dataplane.set_interfaces(&self.host, ports);
-        }
-        let old = self.resolver.configure(config);
-        (self.saver).reconfigure(&mut self.resolver, Uptime::seconds());
-        self.routing.reconfigure(&old, &self.host, sink!(self));
-        self.routing.follow_policies(&self.host, sink!(self));
-        self.settle(source, began);
+        self.rows.follow(&self.resolver, &changed).log();
+        self.line_warnings.note_lines(changed.lines, &self.rows);
+        self.feed.tell_news();
     }
 
     pub fn note_reload(&mut self, ok: bool) {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Origin, Path, Traffic, Vpn};
 
 /// One element of `show vpn --json`. Its `type` tells which.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum AnyVpn {
     Line(Box<Line>),
@@ -24,7 +24,7 @@ impl AnyVpn {
     }
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LineKind {
     L2vpn,
@@ -56,7 +56,7 @@ impl fmt::Display for LineService {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Circuit {
     pub interface: InterfaceName,
     pub vlan: Vlans,
@@ -80,7 +80,7 @@ impl fmt::Display for Circuit {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Line {
     #[serde(rename = "type")]
     pub kind: LineKind,
@@ -133,7 +133,7 @@ impl Line {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RemoteEnd {
     pub next_hop: IpAddr,
     pub mtu: Option<u16>,

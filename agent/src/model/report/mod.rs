@@ -15,10 +15,10 @@ use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 pub use self::lines::{AnyVpn, Circuit, Line, LineKind, LineService, RemoteEnd, Signalling};
-pub use self::policies::{Candidate, Policy, PolicyList};
+pub use self::policies::{CandidatePath, Policy, PolicyList};
 pub use self::sids::Sid;
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Traffic {
     pub packets: u64,
     pub bytes: u64,
@@ -69,7 +69,7 @@ impl std::fmt::Display for Origin {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
     pub config: String,
@@ -88,7 +88,14 @@ pub struct Status {
     pub sid_sources: Vec<Ipv6Net>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+impl Status {
+    /// Whether Linux forwards the packets, as it does when srv6d has no thread for them.
+    pub fn forwards_in_kernel(&self) -> bool {
+        self.workers.is_empty()
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Frr {
     pub enabled: bool,
     pub connected: bool,
@@ -99,7 +106,7 @@ pub struct Frr {
 }
 
 /// zebra's stream of routes.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fpm {
     pub listen: String,
     pub connected: bool,
@@ -111,7 +118,7 @@ pub struct Fpm {
     pub problem: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interface {
     pub name: InterfaceName,
     pub vrf: Option<VrfName>,
@@ -134,7 +141,7 @@ impl From<InterfaceCounters> for Interface {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Locator {
     pub name: String,
     pub origin: Origin,
@@ -144,7 +151,7 @@ pub struct Locator {
     pub problem: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Structure {
     pub block_bits: u8,
     pub node_bits: u8,
@@ -164,7 +171,7 @@ pub fn installed(problem: &Option<String>) -> String {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Route {
     pub vrf: VrfName,
     pub to: IpNet,
@@ -204,7 +211,7 @@ impl Route {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Path {
     /// As written, with any service SID. It may be longer than a list that is sent can be.
     pub segments: Option<Vec<Ipv6Addr>>,
@@ -241,7 +248,7 @@ impl From<&dataplane_shim::Path> for Path {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Neighbor {
     pub address: IpAddr,
     pub port: u16,
@@ -255,7 +262,7 @@ pub struct Neighbor {
     pub last_error: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vpn {
     #[serde(rename = "type")]
     pub kind: String,
@@ -275,7 +282,27 @@ pub struct Vpn {
     pub problem: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// A VRF's prefixes from BGP, and those that its routing table offers to BGP.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PrefixCounts {
+    pub imported: usize,
+    pub offered_ipv4: usize,
+    pub offered_ipv6: usize,
+}
+
+impl Vpn {
+    /// A family's prefixes are exported only while it has a SID.
+    pub fn counted(self, prefixes: PrefixCounts) -> Self {
+        Self {
+            imported: prefixes.imported,
+            exported: self.sid_ipv4.map_or(0, |_| prefixes.offered_ipv4)
+                + self.sid_ipv6.map_or(0, |_| prefixes.offered_ipv6),
+            ..self
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Drop {
     pub reason: String,
     pub packets: u64,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Origin, Traffic};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     pub name: String,
     #[serde(default)]
@@ -25,24 +25,23 @@ pub struct Policy {
     /// What was steered into any of its lists.
     #[serde(default)]
     pub traffic: Traffic,
-    pub candidates: Vec<Candidate>,
+    pub candidates: Vec<CandidatePath>,
 }
 
 impl Policy {
-    /// Gives each policy and each list its traffic, from the back end's accounts.
-    pub fn count_all(policies: &mut [Self], accounts: &BTreeMap<Account, dataplane_shim::Traffic>) {
-        let mut by_policy = BTreeMap::<&str, BTreeMap<_, Traffic>>::new();
-        for (account, traffic) in accounts {
-            let lists = by_policy.entry(&account.policy).or_default();
-            lists.insert(&account.list, (*traffic).into());
+    /// Gives the policy and each of its lists their traffic, from the back end's accounts.
+    pub fn counted(mut self, accounts: &BTreeMap<Account, dataplane_shim::Traffic>) -> Self {
+        let mut account = Account {
+            policy: self.name.as_str().into(),
+            list: Ipv6Addr::UNSPECIFIED.into(),
+        };
+        let own = (accounts.range(&account..)).take_while(|(it, _)| it.policy == account.policy);
+        self.traffic = own.map(|(_, traffic)| Traffic::from(*traffic)).sum();
+        for list in self.candidates.iter_mut().flat_map(|it| &mut it.lists) {
+            account.list = list.segments.clone();
+            list.traffic = accounts.get(&account).copied().unwrap_or_default().into();
         }
-        for policy in policies {
-            let counted = by_policy.remove(policy.name.as_str()).unwrap_or_default();
-            policy.traffic = counted.values().copied().sum();
-            for list in policy.candidates.iter_mut().flat_map(|it| &mut it.lists) {
-                list.traffic = counted.get(&list.segments).copied().unwrap_or_default();
-            }
-        }
+        self
     }
 
     /// The lists that carry its traffic.
@@ -75,8 +74,8 @@ impl Policy {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Candidate {
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CandidatePath {
     pub name: Option<String>,
     pub preference: u32,
     pub valid: bool,
@@ -84,7 +83,7 @@ pub struct Candidate {
     pub lists: Vec<PolicyList>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PolicyList {
     pub segments: SegmentList,
     pub sent: Option<SegmentList>,

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Circuit, Origin, Traffic, installed};
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sid {
     pub sid: Option<Ipv6Addr>,
     pub length: Option<u8>,
@@ -100,7 +100,6 @@ impl Sid {
         sid: &dataplane_shim::Sid,
         owner: Origin,
         problem: Option<String>,
-        traffic: Traffic,
     ) -> Self {
         Self {
             sid: Some(prefix.addr()),
@@ -111,7 +110,6 @@ impl Sid {
             owner,
             installed: problem.is_none(),
             problem,
-            traffic,
             ..Self::from(&sid.behavior)
         }
     }
@@ -170,14 +168,14 @@ impl Sid {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableFree {
     pub vlan_bits: u8,
     pub port_bits: u8,
     pub ports: Vec<MappedPort>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MappedPort {
     pub port: u16,
     pub interface: InterfaceName,
@@ -203,7 +201,7 @@ impl fmt::Display for TableFree {
 }
 
 /// An entry of an End.DX2V SID's table.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MappedCircuit {
     pub carried_vlan: Vlans,
     #[serde(flatten)]
@@ -216,14 +214,14 @@ impl fmt::Display for MappedCircuit {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Netfilter {
     pub arg_bits: u8,
     pub netns: Option<VrfName>,
 }
 
 /// The SID's own `interface`, `nexthop` and `segments` tell the rest.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Proxy {
     pub inner: String,
     pub return_interface: InterfaceName,

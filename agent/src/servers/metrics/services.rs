@@ -14,7 +14,7 @@ pub fn add(page: &mut Page, summary: &Summary) {
 
 /// Linux counts nothing at a headend. A series that stayed at zero would say that nothing passes.
 pub(super) fn counts_headends(summary: &Summary) -> bool {
-    summary.status.dataplane != "kernel"
+    !summary.status.forwards_in_kernel()
 }
 
 fn add_policies(page: &mut Page, summary: &Summary) {

@@ -8,7 +8,7 @@ use bgp_srv6::{ConfigError, Family, Speaker, State};
 
 use super::Settings;
 use super::listener::Listener;
-use crate::model::config::Neighbor;
+use crate::model::config::{Neighbor, SharedMap};
 
 #[derive(Default)]
 pub struct Applied {
@@ -69,9 +69,7 @@ impl Applied {
             }
         }
         self.replace_vrfs(old.as_ref(), speaker);
-        let none = BTreeMap::new();
-        let lines = self.settings.as_ref().map_or(&none, |new| &new.lines);
-        accepted(speaker.set_lines(lines));
+        self.replace_lines(old.as_ref(), speaker);
         self.added_families
             .extend(self.settings.iter().flat_map(service_families));
 
@@ -87,29 +85,34 @@ impl Applied {
     }
 
     fn replace_vrfs(&self, old: Option<&Settings>, speaker: &mut Speaker) {
-        let none = BTreeMap::new();
+        let none = SharedMap::default();
         let [old, new] = [old, self.settings.as_ref()].map(|s| s.map_or(&none, |s| &s.vrfs));
-        for name in old.keys().filter(|name| !new.contains_key(name)) {
-            speaker.remove_vrf(name.as_str());
+        let mut changed = Vec::new();
+        for change in new.changes_since(old) {
+            match change.new {
+                Some(vrf) => changed.push((change.key, change.old, vrf)),
+                None => speaker.remove_vrf(change.key.as_str()),
+            }
         }
-        let changed = Vec::from_iter(new.iter().filter(|(name, vrf)| old.get(name) != Some(vrf)));
-        let rd_changes = |name| {
-            old.get(name)
-                .zip(new.get(name))
-                .is_some_and(|(a, b)| a.rd != b.rd)
-        };
         // VRFs may swap distinguishers, and the speaker never lets two have the same one.
-        for (index, (name, vrf)) in changed.iter().enumerate() {
-            if rd_changes(name) {
+        for (index, (name, old, vrf)) in changed.iter().enumerate() {
+            if old.is_some_and(|old| old.rd != vrf.rd) {
                 let mut parked = (*vrf).clone();
                 parked.rd = format!("0:{index}").parse().ok();
                 (parked.ipv4_sid, parked.ipv6_sid) = (None, None);
                 accepted(speaker.set_vrf(name.as_str(), parked));
             }
         }
-        for (name, vrf) in changed {
+        for (name, _, vrf) in changed {
             accepted(speaker.set_vrf(name.as_str(), vrf.clone()));
         }
+    }
+
+    fn replace_lines(&self, old: Option<&Settings>, speaker: &mut Speaker) {
+        let none = SharedMap::default();
+        let [old, new] = [old, self.settings.as_ref()].map(|s| s.map_or(&none, |s| &s.lines));
+        let changes = new.changes_since(old).map(|it| (it.key.as_str(), it.new));
+        accepted(speaker.update_lines(&changes.collect()));
     }
 
     fn frr_id(&self) -> Option<Ipv4Addr> {

@@ -1,6 +1,5 @@
 //! The task on real loopback sockets. The labs set it against FRR.
 
-use std::collections::BTreeMap;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 use super::*;
-use crate::model::config::Config;
+use crate::model::config::{Config, SharedMap};
 
 /// Only a failing test waits this long.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -29,8 +28,8 @@ fn settings(bgp: &str) -> Settings {
     Settings {
         bgp: Config::parse(text.as_bytes()).unwrap().bgp.unwrap(),
         frr_router_id: None,
-        vrfs: BTreeMap::new(),
-        lines: BTreeMap::new(),
+        vrfs: Default::default(),
+        lines: Default::default(),
     }
 }
 
@@ -125,8 +124,8 @@ async fn a_large_table_arrives_while_nobody_collects_the_events() {
     let mut receiver = Pe::passive("password = 'key'");
     let mut sender = Pe::active(receiver.address().await.port(), ID, "password = 'key'");
     let red: VrfName = "red".parse().unwrap();
-    receiver.change(|settings| _ = settings.vrfs.insert(red.clone(), vpn("1:1")));
-    sender.change(|settings| _ = settings.vrfs.insert(red.clone(), vpn("1:2")));
+    receiver.change(|settings| settings.vrfs.insert(red.clone(), vpn("1:1")));
+    sender.change(|settings| settings.vrfs.insert(red.clone(), vpn("1:2")));
     let originate = |n: u32| {
         let prefix = IpNet::from(std::net::IpAddr::V4((0x0a00_0000 + n).into()));
         Command::Originate(red.clone(), prefix, Some(Origination::default()))
@@ -240,8 +239,9 @@ async fn two_vrfs_can_swap_their_distinguishers() {
     let mut receiver = Pe::passive("");
     let mut sender = Pe::active(receiver.address().await.port(), ID, "");
     let [red, blue]: [VrfName; 2] = ["red", "blue"].map(|name| name.parse().unwrap());
-    let vrfs =
-        |ours, theirs| BTreeMap::from([(red.clone(), vpn(ours)), (blue.clone(), vpn(theirs))]);
+    let vrfs = |ours, theirs| {
+        SharedMap::from_iter([(red.clone(), vpn(ours)), (blue.clone(), vpn(theirs))])
+    };
     receiver.change(|settings| settings.vrfs = vrfs("2:1", "2:2"));
     sender.change(|settings| settings.vrfs = vrfs("1:1", "1:2"));
     let route = Some(Origination::default());
@@ -275,11 +275,11 @@ async fn evpn_is_offered_from_the_first_line_on_and_named_families_spare_the_res
 
         let mut line = LineConfig::new("1:1".parse().unwrap(), 1, 2);
         line.sid = vpn("1:1").ipv4_sid;
-        pe.change(|settings| _ = settings.lines.insert("line".into(), line));
+        pe.change(|settings| settings.lines.insert("line".into(), line));
         other
             .until(|neighbor| has_evpn(neighbor) && neighbor.prefixes_received == 1)
             .await;
-        pe.change(|settings| settings.lines.clear());
+        pe.change(|settings| settings.lines = SharedMap::default());
         other
             .until(|neighbor| has_evpn(neighbor) && neighbor.prefixes_received == 0)
             .await;

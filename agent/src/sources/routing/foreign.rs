@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use dataplane_shim::{Behavior, Counters, Dataplane, Foreign, Host};
+use dataplane_shim::{Behavior, Dataplane, Foreign, Host};
+use ipnet::Ipv6Net;
 
 use crate::model::paging::RouteRange;
 use crate::model::report::text::describe_path;
@@ -12,28 +13,26 @@ fn origin(protocol: Option<&str>) -> Origin {
     protocol.map_or(Origin::Kernel, |_| Origin::Frr)
 }
 
+/// The rows have no counters.
 pub fn foreign_sids(
     host: &Host,
     dataplane: &dyn Dataplane,
-    counters: &Counters,
     has_edge: bool,
-) -> Vec<report::Sid> {
-    let rows = host.foreign_sids().into_iter().filter_map(|prefix| {
+) -> impl Iterator<Item = (Ipv6Net, report::Sid)> {
+    host.foreign_sids().into_iter().filter_map(move |prefix| {
         let key = Foreign::key_of(prefix);
         let found = host.foreign(&key)?;
         let problem = dataplane.foreign_problem(host, &key);
-        let traffic = counters.sids.get(&prefix).filter(|_| problem.is_none());
-        let traffic = traffic.copied().unwrap_or_default().into();
         let nested = !has_edge && found.may_end_tunnels();
         let sid = found.sid.unwrap_or(Behavior::End.into());
-        Some(report::Sid {
+        let row = report::Sid {
             nested,
             behavior: found.behavior?.to_owned(),
             protocol: found.protocol.map(str::to_owned),
-            ..report::Sid::new(prefix, &sid, origin(found.protocol), problem, traffic)
-        })
-    });
-    rows.collect()
+            ..report::Sid::new(prefix, &sid, origin(found.protocol), problem)
+        };
+        Some((prefix, row))
+    })
 }
 
 pub fn foreign_routes(

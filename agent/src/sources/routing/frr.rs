@@ -1,6 +1,6 @@
 //! What srv6d asks of zebra, and what it makes of the answers.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::path::PathBuf;
 use std::time::Instant;
@@ -14,13 +14,14 @@ use zapi::{
     UnreachableReason, Want,
 };
 
+use super::declared::Declared;
 use super::default_route::ON_BY_DEFAULT_FROM;
 use super::tracking::{Answer, Tracking};
 use super::underlay::Changes;
 use super::{Reach, Sink, farewell};
-use crate::core::resolver::Resolver;
+use crate::core::resolver::{Changed, Resolver};
 use crate::core::saved::FromZebra;
-use crate::model::config::{Config, Protocol};
+use crate::model::config::Config;
 use crate::model::report;
 use crate::support::BATCH;
 
@@ -30,8 +31,7 @@ const INFINITE_DISTANCE: u8 = 255;
 pub struct Frr {
     client: Client,
     events: Events,
-    /// All wants but those that track SIDs, which are stated one by one.
-    declared: BTreeSet<Want>,
+    declared: Declared,
     announcements: BTreeMap<Ipv6Net, AnnouncementState>,
     tracking: Tracking,
     run_dir: PathBuf,
@@ -49,7 +49,7 @@ impl Frr {
         Ok(Self {
             client,
             events,
-            declared: BTreeSet::new(),
+            declared: Declared::default(),
             announcements: BTreeMap::new(),
             tracking,
             run_dir,
@@ -130,24 +130,28 @@ impl Frr {
         }
     }
 
-    pub(super) fn declare(&mut self, resolver: &Resolver) {
-        let wants = wants(resolver);
-        for want in self.declared.difference(&wants) {
-            self.client.unwant(want.clone());
+    pub(super) fn declare(&mut self, resolver: &Resolver, changed: &Changed) {
+        let (unwanted, wanted) = self.declared.follow(resolver, changed);
+        for want in unwanted {
+            match &want {
+                Want::Announce(prefix) => _ = self.announcements.remove(prefix),
+                Want::Sid(sid) => _ = self.known.reserved.remove(sid),
+                _ => {}
+            }
+            self.client.unwant(want);
         }
-        for want in wants.difference(&self.declared) {
-            self.client.want(want.clone());
+        wanted.into_iter().for_each(|want| self.client.want(want));
+        for sid in std::mem::take(&mut self.restored.reserved) {
+            if !resolver.reserves(sid) {
+                self.known.reserved.remove(&sid);
+            }
         }
-        self.announcements
-            .retain(|prefix, _| wants.contains(&Want::Announce(*prefix)));
-        (self.known.reserved).retain(|sid| wants.contains(&Want::Sid(*sid)));
-        self.declared = wants;
     }
 
     pub(super) fn track(&mut self, sid: Ipv6Addr, kernel: Option<Reach>, sink: &mut Sink) {
         self.tracking.track(sid, kernel, Instant::now());
         self.client.want(Want::Track(sid));
-        sink.tell(self.tracking.take_changes());
+        self.tell(sink);
     }
 
     pub(super) fn untrack(&mut self, sid: Ipv6Addr) {
@@ -159,14 +163,15 @@ impl Frr {
         for (sid, reach) in changes {
             self.tracking.set_kernel_route(sid, reach, Instant::now());
         }
-        sink.tell(self.tracking.take_changes());
+        self.tell(sink);
     }
 
-    /// Until zebra answers, the kernel's tables speak for a policy's first SIDs. Else every start
-    /// and reload would send the policy's traffic another way for a moment.
-    pub(super) fn guess(&self, sids: &BTreeSet<Ipv6Addr>, resolver: &mut Resolver) {
-        for (sid, route) in self.tracking.guesses(sids) {
-            resolver.set_route_to(sid, route);
+    fn tell(&mut self, sink: &mut Sink) {
+        sink.tell(self.tracking.take_changes());
+        // Until zebra answers, the kernel's tables speak for a policy's first SIDs. Else every start
+        // and reload would send the policy's traffic another way for a moment.
+        for (sid, route) in self.tracking.take_guesses() {
+            sink.resolver.set_route_to(sid, route);
         }
     }
 
@@ -188,7 +193,7 @@ impl Frr {
         for sid in self.tracking.retry(Instant::now(), is_settled) {
             self.client.track_again(sid);
         }
-        sink.tell(self.tracking.take_changes());
+        self.tell(&mut sink);
         Ok(())
     }
 
@@ -214,8 +219,10 @@ impl Frr {
             Event::EncapSource { address } => self.set_source(address, resolver),
             Event::Sid { address, state } => {
                 let granted = state != SidState::Refused;
-                self.known.reserved.remove(&address);
-                self.known.reserved.extend(granted.then_some(address));
+                match granted && resolver.reserves(address) {
+                    true => self.known.reserved.insert(address),
+                    false => self.known.reserved.remove(&address),
+                };
                 resolver.set_reservation(address, granted);
             }
             Event::Route(route) if route.source.is_none() => {
@@ -278,37 +285,6 @@ impl Frr {
             problem: status.last_error,
             ..Default::default()
         }
-    }
-}
-
-fn wants(resolver: &Resolver) -> BTreeSet<Want> {
-    let config = resolver.config();
-    let from_frr = config.locators.iter().filter(|entry| entry.own.is_none());
-    let mut wants = BTreeSet::from_iter(from_frr.map(|entry| Want::Locator(entry.name.clone())));
-    wants.extend(resolver.locator_prefixes().map(Want::Announce));
-    wants.extend(resolver.sid_addresses().map(Want::Sid));
-    for (vrf, vpn) in &config.l3vpns {
-        let types = vpn
-            .redistribute
-            .iter()
-            .flat_map(|protocol| route_types(*protocol));
-        wants.extend(types.map(|&route_type| Want::Redistribute {
-            vrf: vrf.to_string(),
-            route_type,
-        }));
-    }
-    wants
-}
-
-fn route_types(protocol: Protocol) -> &'static [RouteType] {
-    match protocol {
-        Protocol::Connected => &[RouteType::Connected],
-        Protocol::Static => &[RouteType::Static],
-        Protocol::Kernel => &[RouteType::Kernel],
-        Protocol::Bgp => &[RouteType::Bgp],
-        Protocol::Ospf => &[RouteType::Ospf, RouteType::Ospf6],
-        Protocol::Isis => &[RouteType::Isis],
-        Protocol::Rip => &[RouteType::Rip, RouteType::Ripng],
     }
 }
 

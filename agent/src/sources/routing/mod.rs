@@ -3,6 +3,7 @@
 //! Either tells the resolver which routes to advertise, and tells it and BGP which SIDs are
 //! reachable.
 
+mod declared;
 mod default_route;
 mod farewell;
 mod foreign;
@@ -27,7 +28,7 @@ pub use frr::Frr;
 use recursion::Recursion;
 use underlay::{Changes, Underlay};
 
-use crate::core::resolver::Resolver;
+use crate::core::resolver::{Changed, Resolver};
 use crate::core::saved::FromZebra;
 use crate::model::config::Config;
 use crate::model::report;
@@ -170,12 +171,9 @@ impl Routing {
             fpm.recheck |= events.contains(&HostEvent::Tick);
         }
         self.recursion.observe(events);
-        let changes = self.underlay.observe(host, events, sink.resolver.config());
+        let changes = self.underlay.observe(host, events, sink.resolver);
         match &mut self.source {
-            Source::Frr(frr) => {
-                frr.follow_kernel(changes, &mut sink);
-                frr.guess(&self.for_policies, sink.resolver);
-            }
+            Source::Frr(frr) => frr.follow_kernel(changes, &mut sink),
             Source::Kernel => {
                 kernel::observe(host, events, sink.resolver);
                 sink.tell(changes);
@@ -185,7 +183,7 @@ impl Routing {
 
     /// Follows a reload, which the resolver has already been given.
     pub fn reconfigure(&mut self, old: &Config, host: &Host, mut sink: Sink) {
-        let changes = self.underlay.reconfigure(host, sink.resolver.config());
+        let changes = self.underlay.reconfigure(old, host, sink.resolver);
         match &mut self.source {
             Source::Frr(frr) => frr.follow_kernel(changes, &mut sink),
             Source::Kernel => {
@@ -231,20 +229,22 @@ impl Routing {
     }
 
     /// Follows a change in the resolver's locators, SIDs or VPNs.
-    pub fn declare(&mut self, resolver: &Resolver) {
+    pub fn declare(&mut self, resolver: &Resolver, changed: &Changed) {
         if let Source::Frr(frr) = &mut self.source {
-            frr.declare(resolver);
+            frr.declare(resolver, changed);
         }
     }
 
     /// Tracks the first SIDs of the resolver's policies, and no longer those of its former ones.
     pub fn follow_policies(&mut self, host: &Host, mut sink: Sink) {
-        let old = std::mem::replace(&mut self.for_policies, sink.resolver.first_sids());
-        for sid in &self.for_policies - &old {
-            self.begin_tracking(sid, host, &mut sink);
+        for sid in sink.resolver.take_first_sid_changes() {
+            if sink.resolver.is_first_sid(sid) {
+                self.for_policies.insert(sid);
+                self.begin_tracking(sid, host, &mut sink);
+            } else if self.for_policies.remove(&sid) {
+                self.release(sid);
+            }
         }
-        old.into_iter().for_each(|sid| self.release(sid));
-        self.observe(host, &[], sink);
     }
 
     /// Tracks a SID for BGP.
@@ -260,7 +260,7 @@ impl Routing {
 
     /// Tells what is known of the SID already, too.
     fn begin_tracking(&mut self, sid: Ipv6Addr, host: &Host, sink: &mut Sink) {
-        let reach = self.underlay.track(sid, host, sink.resolver.config());
+        let reach = self.underlay.track(sid, host, sink.resolver);
         match &mut self.source {
             Source::Frr(frr) => frr.track(sid, reach, sink),
             Source::Kernel => sink.tell(vec![(sid, reach)]),

@@ -12,9 +12,12 @@ use dataplane_shim::{
     Behavior, Change, Edit, GroupId, HostEvent, Preference, Route, RouteKey, SegmentList, Sid, Via,
     VrfName,
 };
-use ipnet::{IpNet, Ipv6Net};
+use ipnet::Ipv6Net;
 use prefix_trie::PrefixMap;
 use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::model::collections::Counts;
+use crate::model::locator::underlay_prefix;
 
 /// A route whose packets would be encapsulated more often than this counts as a loop.
 const MAX_NESTING: usize = 8;
@@ -30,24 +33,27 @@ pub struct Recursion {
     groups: FxHashMap<GroupId, Vec<SegmentList>>,
     sids: PrefixMap<Ipv6Net, Sid>,
     /// How often each segment occurs in the groups and the binding SIDs.
-    segments: BTreeMap<Ipv6Addr, usize>,
+    segments: Counts<Ipv6Addr>,
+    /// Those whose packets take an imported route, if none is withheld. Every loop has one.
+    suspects: BTreeSet<Ipv6Addr>,
+    /// Where segments may have become suspects, or ceased to be.
+    unchecked: BTreeSet<Ipv6Net>,
+    /// How many of `routes` are imported. Without any, there is nothing to check.
+    imported: usize,
     /// Each with the segment that leads back to it.
     withheld: BTreeMap<Ipv6Net, Ipv6Addr>,
     is_stale: bool,
 }
 
-fn global_prefix(key: &RouteKey) -> Option<Ipv6Net> {
-    match key.to {
-        IpNet::V6(to) if key.from.is_none() && key.vrf.is_default() => Some(to),
+fn changed_prefix(edit: &Edit) -> Option<Ipv6Net> {
+    match edit {
+        Edit::Change(Change::SetRoute(key, _) | Change::RemoveRoute(key)) => underlay_prefix(key),
         _ => None,
     }
 }
 
-fn changed_prefix(edit: &Edit) -> Option<Ipv6Net> {
-    match edit {
-        Edit::Change(Change::SetRoute(key, _) | Change::RemoveRoute(key)) => global_prefix(key),
-        _ => None,
-    }
+fn is_imported(route: &Route) -> bool {
+    route.preference == Preference::Learned
 }
 
 fn bound_lists(sid: &Sid) -> impl Iterator<Item = &SegmentList> {
@@ -66,7 +72,7 @@ impl Recursion {
 
     /// Why the back end does not have this route, if it is withheld.
     pub fn problem(&self, key: &RouteKey) -> Option<String> {
-        let sid = self.withheld.get(&global_prefix(key)?)?;
+        let sid = self.withheld.get(&underlay_prefix(key)?)?;
         Some(format!(
             "it is recursive: packets for its SID {sid} would take this route again"
         ))
@@ -85,6 +91,7 @@ impl Recursion {
         if !std::mem::take(&mut self.is_stale) {
             return changes;
         }
+        self.check_segments(&kernel);
         let new = self.find_recursive(&kernel);
         let old = std::mem::replace(&mut self.withheld, new);
         let is_held = |to: Ipv6Net| old.contains_key(&to) || self.withheld.contains_key(&to);
@@ -108,8 +115,42 @@ impl Recursion {
     }
 
     fn touch(&mut self, prefix: Ipv6Net) {
-        let mut within = self.segments.range(prefix.network()..=prefix.broadcast());
-        self.is_stale |= within.next().is_some();
+        let within = prefix.network()..=prefix.broadcast();
+        if self.segments.range(within).next().is_some() {
+            self.recheck(prefix);
+        }
+    }
+
+    fn recheck(&mut self, prefix: Ipv6Net) {
+        self.is_stale = true;
+        if self.imported > 0 {
+            self.unchecked.insert(prefix);
+        }
+    }
+
+    fn check_segments(&mut self, kernel: &impl KernelLookup) {
+        let (unchecked, none) = (std::mem::take(&mut self.unchecked), BTreeMap::new());
+        if self.imported == 0 {
+            return self.suspects.clear();
+        }
+        for prefix in unchecked {
+            for segment in self.segments.range(prefix.network()..=prefix.broadcast()) {
+                match self.route_to(*segment, &none, kernel) {
+                    Some((_, route)) if is_imported(&route) => self.suspects.insert(*segment),
+                    _ => self.suspects.remove(segment),
+                };
+            }
+        }
+    }
+
+    fn set_route(&mut self, prefix: Ipv6Net, route: Option<Route>) {
+        let old = match route {
+            Some(route) => self.routes.insert(prefix, route),
+            None => self.routes.remove(&prefix),
+        };
+        self.imported += usize::from(route.as_ref().is_some_and(is_imported));
+        self.touch(prefix);
+        self.imported -= usize::from(old.as_ref().is_some_and(is_imported));
     }
 
     fn follow(&mut self, edit: &Edit) {
@@ -117,14 +158,8 @@ impl Recursion {
             return;
         };
         match (change, changed_prefix(edit)) {
-            (Change::SetRoute(_, route), Some(prefix)) => {
-                self.routes.insert(prefix, *route);
-                self.touch(prefix);
-            }
-            (Change::RemoveRoute(_), Some(prefix)) => {
-                self.routes.remove(&prefix);
-                self.touch(prefix);
-            }
+            (Change::SetRoute(_, route), Some(prefix)) => self.set_route(prefix, Some(*route)),
+            (Change::RemoveRoute(_), Some(prefix)) => self.set_route(prefix, None),
             (Change::SetGroup(id, group), _) => {
                 self.remove_group(id);
                 if group.vrf.is_default() {
@@ -133,14 +168,14 @@ impl Recursion {
                         Via::Gateway { .. } => None,
                     });
                     let lists = Vec::from_iter(lists);
-                    self.count(lists.iter(), 1);
+                    self.add_segments(lists.iter());
                     self.groups.insert(*id, lists);
                 }
             }
             (Change::RemoveGroup(id), _) => self.remove_group(id),
             (Change::SetSid(prefix, sid), _) => {
                 self.remove_sid(*prefix);
-                self.count(bound_lists(sid), 1);
+                self.add_segments(bound_lists(sid));
                 self.sids.insert(*prefix, sid.clone());
             }
             (Change::RemoveSid(prefix), _) => self.remove_sid(*prefix),
@@ -150,21 +185,26 @@ impl Recursion {
 
     fn remove_group(&mut self, id: &GroupId) {
         let old = self.groups.remove(id);
-        self.count(old.iter().flatten(), -1);
+        self.remove_segments(old.iter().flatten());
     }
 
     fn remove_sid(&mut self, prefix: Ipv6Net) {
         self.touch(prefix);
         let old = self.sids.remove(&prefix);
-        self.count(old.iter().flat_map(bound_lists), -1);
+        self.remove_segments(old.iter().flat_map(bound_lists));
     }
 
-    fn count<'a>(&mut self, lists: impl Iterator<Item = &'a SegmentList>, step: isize) {
+    fn add_segments<'a>(&mut self, lists: impl Iterator<Item = &'a SegmentList>) {
+        for &segment in lists.flat_map(SegmentList::as_slice) {
+            self.segments.add(segment);
+            self.recheck(segment.into());
+        }
+    }
+
+    fn remove_segments<'a>(&mut self, lists: impl Iterator<Item = &'a SegmentList>) {
         for segment in lists.flat_map(SegmentList::as_slice) {
-            let count = self.segments.entry(*segment).or_default();
-            *count = count.saturating_add_signed(step);
-            if *count == 0 {
-                self.segments.remove(segment);
+            if self.segments.remove(*segment) {
+                self.suspects.remove(segment);
             }
             self.is_stale = true;
         }
@@ -176,8 +216,8 @@ impl Recursion {
         let mut withheld = BTreeMap::new();
         loop {
             let route_to = |address| self.route_to(address, &withheld, kernel);
-            let used = self.segments.keys().filter_map(|it| route_to(*it));
-            let imported = used.filter(|(_, route)| route.preference == Preference::Learned);
+            let used = self.suspects.iter().filter_map(|it| route_to(*it));
+            let imported = used.filter(|(_, route)| is_imported(route));
             let imported = BTreeMap::from_iter(imported.map(|(to, route)| (to, route.group)));
             let loops = imported.into_iter().filter_map(|(to, group)| {
                 let loop_from = |sid| Some((self.loop_length(to, sid, &route_to)?, sid));

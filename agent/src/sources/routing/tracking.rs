@@ -90,6 +90,8 @@ pub struct Tracking {
     sids: BTreeMap<Ipv6Addr, Tracked>,
     unanswered: BTreeSet<Ipv6Addr>,
     retries: BTreeSet<(Instant, Ipv6Addr)>,
+    /// The SIDs for which [`Self::take_guesses`] may have something new.
+    unguessed: BTreeSet<Ipv6Addr>,
     default_route: DefaultRoute,
     changes: Changes,
 }
@@ -102,6 +104,7 @@ impl Tracking {
             Some((reach, _)) => self.changes.push((sid, reach)),
             None => drop(self.unanswered.insert(sid)),
         }
+        self.unguessed.insert(sid);
         self.set_kernel_route(sid, kernel, now);
     }
 
@@ -116,17 +119,19 @@ impl Tracking {
         self.unanswered.is_empty()
     }
 
-    /// The kernel's route to each of these SIDs of which zebra has said nothing yet.
-    pub fn guesses(&self, sids: &BTreeSet<Ipv6Addr>) -> Vec<(Ipv6Addr, Option<Ipv6Net>)> {
+    /// What has changed in the kernel's routes to the SIDs of which zebra has said nothing yet.
+    pub fn take_guesses(&mut self) -> Vec<(Ipv6Addr, Option<Ipv6Net>)> {
+        let sids = std::mem::take(&mut self.unguessed).into_iter();
         let counts = |prefix: &Ipv6Net| prefix.prefix_len() > 0 || self.default_route.counts();
-        let route = |sid| self.sids.get(sid)?.kernel_prefix().filter(counts);
-        let unanswered = self.unanswered.intersection(sids);
-        unanswered.map(|sid| (*sid, route(sid))).collect()
+        let route = |sid| self.sids.get(&sid)?.kernel_prefix().filter(counts);
+        let unanswered = sids.filter(|sid| self.unanswered.contains(sid));
+        unanswered.map(|sid| (sid, route(sid))).collect()
     }
 
     pub fn set_kernel_route(&mut self, sid: Ipv6Addr, kernel: Option<Reach>, now: Instant) {
         if let Some(tracked) = self.sids.get_mut(&sid).filter(|it| it.kernel != kernel) {
             tracked.kernel = kernel;
+            self.unguessed.insert(sid);
             self.compare(sid, now);
         }
     }
@@ -150,6 +155,7 @@ impl Tracking {
         let counted = self.default_route.counts();
         change(&mut self.default_route);
         if self.default_route.counts() != counted {
+            self.unguessed.extend(&self.unanswered);
             for sid in Vec::from_iter(self.sids.keys().copied()) {
                 self.judge(sid);
             }

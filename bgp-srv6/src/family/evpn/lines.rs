@@ -1,5 +1,6 @@
 //! The lines: which routes each imports, and the events that keep the caller in step with it.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
@@ -31,34 +32,55 @@ pub(super) struct Lines {
     users: BTreeSet<(Ipv6Addr, Arc<str>)>,
     /// The neighbours with which EVPN is negotiated.
     sessions: BTreeSet<IpAddr>,
+    /// Those that had a route with a segment when they were last looked at.
+    multihomed: BTreeSet<Arc<str>>,
     changed: BTreeSet<Arc<str>>,
     segments_changed: bool,
     serial: u64,
 }
 
+/// Its keys in [`Lines::importers`].
+fn imports(line: &LineConfig) -> impl Iterator<Item = (u32, RouteTarget)> {
+    line.import.iter().map(|target| (line.remote_id, *target))
+}
+
 impl Lines {
-    pub fn configure(&mut self, configs: &BTreeMap<String, LineConfig>, rib: &mut Rib) {
-        let mut old = std::mem::take(&mut self.lines);
-        self.importers.clear();
-        for (name, config) in configs {
-            let name = Arc::<str>::from(name.as_str());
-            let known = old.remove(&name);
-            if known.as_ref().is_none_or(|line| line.config != *config) {
-                self.changed.insert(name.clone());
-            }
-            for &target in &config.import {
-                let importers = self.importers.entry((config.remote_id, target));
-                importers.or_default().push(name.clone());
-            }
-            let line = self.reconfigured(known, config);
-            self.lines.insert(name, line);
+    pub fn names(&self) -> impl Iterator<Item = &Arc<str>> {
+        self.lines.keys()
+    }
+
+    pub fn config(&self, name: &str) -> Option<&LineConfig> {
+        self.lines.get(name).map(|line| &line.config)
+    }
+
+    /// With `None`, the line is removed.
+    pub fn configure(&mut self, name: &str, config: Option<&LineConfig>, rib: &mut Rib) {
+        if self.config(name) == config {
+            return;
         }
-        for (name, line) in old {
-            for sid in line.sids {
+        let (known, name) = (self.lines.remove(name), Arc::<str>::from(name));
+        for key in known.iter().flat_map(|line| imports(&line.config)) {
+            if let Entry::Occupied(mut importers) = self.importers.entry(key) {
+                importers.get_mut().retain(|other| *other != name);
+                if importers.get().is_empty() {
+                    importers.remove();
+                }
+            }
+        }
+        let Some(config) = config else {
+            self.multihomed.remove(&name);
+            for sid in known.into_iter().flat_map(|line| line.sids) {
                 self.users.remove(&(sid, name.clone()));
                 rib.unwatch(sid);
             }
+            return;
+        };
+        for key in imports(config) {
+            self.importers.entry(key).or_default().push(name.clone());
         }
+        let line = self.reconfigured(known, config);
+        self.lines.insert(name.clone(), line);
+        self.changed.insert(name);
     }
 
     fn reconfigured(&self, known: Option<Line>, config: &LineConfig) -> Line {
@@ -160,10 +182,7 @@ impl Lines {
     }
 
     pub fn reconsider_multihomed(&mut self) {
-        let is_multihomed = |key: &Key| key.0.esi != Esi::SINGLE_HOMED;
-        let lines = self.lines.iter();
-        let lines = lines.filter(|(_, line)| line.routes.iter().any(is_multihomed));
-        self.changed.extend(lines.map(|(name, _)| name.clone()));
+        self.changed.extend(self.multihomed.iter().cloned());
     }
 
     /// The next `Line` event, or a `Track` that the caller should answer before it.
@@ -174,6 +193,10 @@ impl Lines {
         while let Some(name) = self.changed.pop_first() {
             let Some(line) = self.lines.get_mut(&name) else {
                 continue;
+            };
+            match line.routes.iter().any(|key| key.0.esi != Esi::SINGLE_HOMED) {
+                true => self.multihomed.insert(name.clone()),
+                false => self.multihomed.remove(&name),
             };
             let routes = line.routes.iter();
             let eligible: Vec<_> = routes

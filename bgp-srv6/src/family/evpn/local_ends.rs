@@ -9,35 +9,48 @@ use crate::export::ExportAttributes;
 use crate::sid::{IMPLICIT_NULL, SidInformation};
 use crate::{ConfigError, LineConfig, Origin, Origination};
 
+/// Each with its line's name.
 #[derive(Default)]
-pub(super) struct LocalEnds(BTreeMap<AutoDiscovery, LineConfig>);
+pub(super) struct LocalEnds(BTreeMap<AutoDiscovery, (String, LineConfig)>);
+
+fn route_of(line: &LineConfig) -> AutoDiscovery {
+    AutoDiscovery {
+        tag: line.local_id,
+        esi: Esi::SINGLE_HOMED,
+        rd: line.rd,
+    }
+}
 
 impl LocalEnds {
-    /// Returns the routes whose attributes have changed.
-    pub fn configure(
+    /// `former` gives a line's settings until now. Returns the routes whose attributes have changed.
+    pub fn update<'a>(
         &mut self,
-        configs: &BTreeMap<String, LineConfig>,
+        changes: &BTreeMap<&str, Option<&LineConfig>>,
+        former: impl Fn(&str) -> Option<&'a LineConfig>,
     ) -> Result<Vec<AutoDiscovery>, ConfigError> {
-        let mut named = BTreeMap::new();
-        for (name, line) in configs {
+        let vacated = changes.keys().filter_map(|name| former(name));
+        let mut new = BTreeMap::from_iter(vacated.map(|line| (route_of(line), None)));
+        for (&name, line) in changes {
+            let Some(line) = *line else { continue };
             line.validate(name)?;
-            let route = AutoDiscovery {
-                tag: line.local_id,
-                esi: Esi::SINGLE_HOMED,
-                rd: line.rd,
+            let route = route_of(line);
+            let other = match new.insert(route, Some((name, line))) {
+                Some(claimed) => claimed.map(|(other, _)| other),
+                None => self.0.get(&route).map(|(other, _)| other.as_str()),
             };
-            if let Some((other, _)) = named.insert(route, (name, line)) {
-                return Err(ConfigError::SameLineId(other.clone(), name.clone()));
+            if let Some(other) = other {
+                return Err(ConfigError::SameLineId(other.to_owned(), name.to_owned()));
             }
         }
-        let new = named
-            .into_iter()
-            .map(|(route, (_, line))| (route, line.clone()));
-        let old = std::mem::replace(&mut self.0, new.collect());
-        let all = old.keys().chain(self.0.keys());
-        let changed = all
-            .filter(|route| old.get(route).and_then(export) != self.0.get(route).and_then(export));
-        Ok(changed.copied().collect())
+        let changed = new.into_iter().filter_map(|(route, end)| {
+            let old = match end {
+                Some((name, line)) => self.0.insert(route, (name.to_owned(), line.clone())),
+                None => self.0.remove(&route),
+            };
+            let before = old.as_ref().and_then(|(_, line)| export(line));
+            (before != self.export(route)).then_some(route)
+        });
+        Ok(changed.collect())
     }
 
     pub fn routes(&self) -> impl Iterator<Item = AutoDiscovery> {
@@ -45,7 +58,7 @@ impl LocalEnds {
     }
 
     pub fn export(&self, route: AutoDiscovery) -> Option<(ExportAttributes<'_>, u32)> {
-        export(self.0.get(&route)?)
+        export(&self.0.get(&route)?.1)
     }
 }
 

@@ -11,6 +11,7 @@ mod routes;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use bytes::BytesMut;
 
@@ -31,14 +32,20 @@ pub(crate) struct Evpn {
 }
 
 impl Evpn {
-    /// Replaces all lines, and returns those of our routes that have changed.
-    pub fn set_lines(
+    pub fn line_names(&self) -> impl Iterator<Item = &Arc<str>> {
+        self.lines.names()
+    }
+
+    /// Returns those of our routes that have changed.
+    pub fn update_lines(
         &mut self,
         rib: &mut Rib,
-        configs: &BTreeMap<String, LineConfig>,
+        changes: &BTreeMap<&str, Option<&LineConfig>>,
     ) -> Result<Vec<Nlri>, ConfigError> {
-        let changed = self.local_ends.configure(configs)?;
-        self.lines.configure(configs, rib);
+        let changed = (self.local_ends).update(changes, |name| self.lines.config(name))?;
+        for (name, config) in changes {
+            self.lines.configure(name, *config, rib);
+        }
         Ok(changed.into_iter().map(Nlri::Evpn).collect())
     }
 }

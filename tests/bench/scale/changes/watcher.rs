@@ -17,7 +17,8 @@ impl Watcher {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).enable_all().build()?;
         runtime.block_on(async {
-            let (client, connection) = h2::client::handshake(UnixStream::connect(SOCKET).await?).await?;
+            let (client, connection) =
+                h2::client::handshake(UnixStream::connect(SOCKET).await?).await?;
             tokio::spawn(connection);
             let request = http::Request::post("http://localhost/srv6d.v1.Srv6d/Watch")
                 .header("content-type", "application/grpc")

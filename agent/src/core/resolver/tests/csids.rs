@@ -41,16 +41,9 @@ fn a_un_is_its_locator_and_leaves_that_prefix_to_zebra() {
     );
     let rig = Rig::new(&un);
     assert_eq!(prefixes(&rig), "fc00:0:1::/49 fc00:0:1:8000::/49");
-    let shown = rig
-        .resolver
-        .describe_sids(|_| crate::model::report::Traffic {
-            packets: 1,
-            bytes: 0,
-        });
-    assert_eq!(
-        (shown[0].label().unwrap().as_str(), shown[0].traffic.packets),
-        ("fc00:0:1::/48", 2)
-    );
+    let (shown, entries) = rig.rows.sids.values().next().unwrap();
+    assert_eq!(shown.label().unwrap(), "fc00:0:1::/48");
+    assert_eq!(words(entries), prefixes(&rig));
 }
 
 #[test]
@@ -94,10 +87,10 @@ fn a_back_end_that_adopts_is_told_nothing_before_zebra_has_spoken() {
     resolver.await_zebra();
     resolver.set_loopback([ip("2001:db8::1")]);
     resolver.set_frr_locator("main".to_owned(), Some(locator("fc00:0:1::/48")));
-    assert_eq!(resolver.resolve(|_| Ok(())), []);
+    assert_eq!(resolver.resolve(|_| Ok(()).into()), []);
     resolver.set_frr_source(Some(ip("2001:db8::2")));
     resolver.stop_awaiting_zebra();
-    let changes = resolver.resolve(|_| Ok(()));
+    let changes = resolver.resolve(|_| Ok(()).into());
     let [
         Edit::SetEdge(_),
         Edit::Change(Change::SetSource(source)),

@@ -52,12 +52,15 @@ impl Rig {
     }
 
     fn line_row(&self, core_mtu: Option<u32>) -> report::Line {
-        let mut rows = (self.resolver).describe_lines(|_| Default::default(), |_| core_mtu);
-        rows.remove(0)
+        let name = self.resolver.config().l2vpns.keys().next().unwrap();
+        report::Line {
+            warning: self.resolver.line_warning(name, |_| core_mtu),
+            ..self.resolver.describe_line(name).unwrap()
+        }
     }
 
     fn signalled(&self, name: &str) -> &LineConfig {
-        &self.settings().lines[name]
+        self.settings().lines.get(name).unwrap()
     }
 
     fn hear_from(&mut self, sid: &str, color: Option<u32>) {
@@ -98,7 +101,7 @@ fn lines_that_share_a_sid_share_an_end_dx2v() {
         line("x", &keys(1)),
         line("y", &keys(2))
     ));
-    let sids = rig.resolver.describe_sids(|_| Default::default());
+    let sids = rig.resolver.describe_sids();
     let details = Vec::from_iter(sids.iter().filter_map(|sid| sid.details()));
     assert_eq!(details, ["circuits 11=a VLAN 1,12=a VLAN 2"]);
     let carried = Vec::from_iter(rig.backend.lines.values().map(|line| line.carried));

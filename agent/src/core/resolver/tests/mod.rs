@@ -1,5 +1,6 @@
 mod csids;
 mod edge;
+mod incremental;
 mod lines;
 mod packing;
 mod policies;
@@ -9,9 +10,12 @@ mod vpns;
 
 use std::collections::BTreeMap;
 
-use dataplane_shim::{Behavior, EncapMode, Group, GroupId, Line, Route, RouteKey};
+use bgp_srv6::{LineProblem, Origination, PathSetId};
+use dataplane_shim::{Behavior, Edge, EncapMode, Group, GroupId, Line, Route, RouteKey};
+use ipnet::IpNet;
 
 use super::*;
+use crate::model::locator::Locator;
 use crate::model::paging::RouteRange;
 use crate::model::report;
 
@@ -147,6 +151,7 @@ struct Rig {
     disk: Functions,
     disk_full: bool,
     bgp: Vec<Command>,
+    rows: incremental::Rows,
 }
 
 impl Rig {
@@ -155,35 +160,42 @@ impl Rig {
     }
 
     fn with_disk(config: &str, disk: Functions) -> Self {
-        let config = Config::parse(config.as_bytes()).unwrap();
-        let mut rig = Self {
+        let mut rig = Self::unsettled(Config::parse(config.as_bytes()).unwrap(), disk);
+        rig.settle();
+        rig
+    }
+
+    fn unsettled(config: Config, disk: Functions) -> Self {
+        Self {
             resolver: Resolver::new(config, disk.clone()),
             backend: Backend::default(),
             disk,
             disk_full: false,
             bgp: Vec::new(),
-        };
-        rig.settle();
-        rig
+            rows: Default::default(),
+        }
     }
 
     /// Returns the number of changes that the back end got.
     fn settle(&mut self) -> usize {
         let changes = self.resolver.resolve(|functions| {
             if self.disk_full {
-                return Err("the disk is full".to_owned());
+                return Poll::Ready(Err("the disk is full".to_owned()));
             }
             self.disk = functions.clone();
-            Ok(())
+            Poll::Ready(Ok(()))
         });
         let count = changes.len();
         changes
             .into_iter()
             .for_each(|change| self.backend.apply(change));
         self.resolver
-            .confirm_circuits(|_| self.backend.ports.clone());
-        self.resolver.confirm(|sid| self.backend.sid_problem(sid));
-        self.bgp.extend(self.resolver.advertise());
+            .confirm_circuits(None, |_| self.backend.ports.clone());
+        self.resolver
+            .confirm(None, |sid| self.backend.sid_problem(sid));
+        let changed = self.resolver.take_changed();
+        self.bgp.extend(self.resolver.advertise(&changed));
+        self.rows.follow(&self.resolver, &changed);
         if self.resolver.is_unsettled() {
             return count + self.settle();
         }
@@ -221,7 +233,7 @@ impl Rig {
     }
 
     fn sid_problems(&self) -> Vec<String> {
-        let sids = self.resolver.describe_sids(|_| Default::default());
+        let sids = self.resolver.describe_sids();
         sids.into_iter().filter_map(|sid| sid.problem).collect()
     }
 

@@ -4,7 +4,9 @@ use dataplane_shim::{Csid, CsidFlavor, SegmentList};
 use proptest::prelude::*;
 
 use super::*;
-use crate::core::resolver::packing::Then;
+use crate::core::resolver::dependencies::Reads;
+use crate::core::resolver::packing::{Packer, Then};
+use crate::core::resolver::structures::Structures;
 
 fn known(entries: &[(&str, CsidFlavor, u8, u8)]) -> Structures {
     let mut structures = Structures::default();
@@ -26,7 +28,11 @@ fn usid_block() -> Structures {
 
 fn pack(structures: &Structures, list: &str, then: Then) -> Result<String, String> {
     let list = SegmentList::try_from(Vec::from_iter(list.split(' ').map(ip))).unwrap();
-    Ok(words(structures.pack(&list, then)?.as_slice()))
+    Ok(words(
+        Packer::new(structures, &Reads::default())
+            .pack(&list, then)?
+            .as_slice(),
+    ))
 }
 
 #[track_caller]
@@ -171,7 +177,7 @@ proptest! {
             nodes.iter().map(|node| Ipv6Addr::new(*block, *block, *node, 0, 0, 0, 0, 0))
         });
         let list = SegmentList::try_from(Vec::from_iter(sids)).unwrap();
-        let packed = structures.pack(&list, Then::Nothing).unwrap();
+        let packed = Packer::new(&structures, &Reads::default()).pack(&list, Then::Nothing).unwrap();
         prop_assert_eq!(travel(packed.as_slice()), list.as_slice());
     }
 }

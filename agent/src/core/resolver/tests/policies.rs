@@ -209,14 +209,14 @@ fn every_path_from_a_policy_counts_in_the_account_of_its_list_as_written() {
         .iter()
         .cloned()
         .zip([(3, 300).into(), (1, 100).into()]);
-    let mut policies = rig.resolver.describe_policies();
-    report::Policy::count_all(&mut policies, &counted.collect());
-    let lists = policies[0].candidates.iter().flat_map(|it| &it.lists);
+    let policy = rig.resolver.describe_policies().remove(0);
+    let policy = policy.counted(&counted.collect());
+    let lists = policy.candidates.iter().flat_map(|it| &it.lists);
     assert_eq!(
         Vec::from_iter(lists.map(|it| it.traffic.packets)),
         [3, 1, 0]
     );
-    assert_eq!(policies[0].traffic.bytes, 400);
+    assert_eq!(policy.traffic.bytes, 400);
 }
 
 #[test]

@@ -83,7 +83,7 @@ fn a_sid_is_not_used_until_it_is_on_disk() {
     rig.reload(&format!("{OWN}{END}{}", per_vrf("red", 1)));
     assert_eq!(rig.sids(), ["fc00:0:1:ff01:: End -"]);
     assert_eq!(rig.sid_problems(), ["the disk is full"]);
-    assert_eq!(rig.settings().vrfs[&vrf("red")].ipv6_sid, None);
+    assert_eq!(rig.settings().vrfs.get(&vrf("red")).unwrap().ipv6_sid, None);
 
     rig.disk_full = false;
     rig.resolver.retry();

@@ -3,7 +3,7 @@ use super::*;
 impl Rig {
     /// The addresses and IANA code points of red's IPv4 and IPv6 SIDs, as BGP has them.
     fn advertised(&self) -> [Option<(String, u16)>; 2] {
-        let red = &self.settings().vrfs[&vrf("red")];
+        let red = self.settings().vrfs.get(&vrf("red")).unwrap();
         [red.ipv4_sid, red.ipv6_sid]
             .map(|sid| sid.map(|sid| (sid.address.to_string(), sid.behavior.0)))
     }
@@ -53,7 +53,10 @@ fn sids_have_the_code_points_of_rfc_8986_and_rfc_9800() {
 fn a_vpn_is_advertised_only_while_its_sid_is_installed() {
     let mut rig = Rig::new(&format!("{PE}{}", vpn("red", 1)));
     rig.offer("10.0.0.0/8", true);
-    let exported = |rig: &Rig| rig.resolver.describe_vpns(|_| Default::default())[0].exported;
+    let exported = |Rig { resolver, .. }: &Rig| {
+        let row = resolver.describe_vpn(&vrf("red")).unwrap();
+        row.counted(resolver.prefix_counts(&vrf("red"))).exported
+    };
     assert_eq!((rig.advertised(), exported(&rig)), ([None, None], 0));
 
     rig.learn(locator("fc00:0:1::/48"));
@@ -81,7 +84,14 @@ fn a_vpn_uses_the_sid_that_the_file_gives_it() {
         [sid("fc00:0:1:0:4::", 19), sid("fc00:0:1:ff01::", 18)]
     );
     // Its last set bit is the 78th, which is the 30th after the locator.
-    let structure = rig.settings().vrfs[&vrf("red")].ipv4_sid.unwrap().structure;
+    let structure = rig
+        .settings()
+        .vrfs
+        .get(&vrf("red"))
+        .unwrap()
+        .ipv4_sid
+        .unwrap()
+        .structure;
     assert_eq!(structure.function_bits, 30);
 }
 

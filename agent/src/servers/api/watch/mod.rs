@@ -1,14 +1,15 @@
 //! The stream of changes. Each reader has a task, and the daemon waits for none of them.
 //!
 //! Routes may be millions, so their changes come from a queue of fixed size, which a slow reader
-//! falls off. The rest is small: the task looks at it again, and sends what differs from what it
-//! has sent, so nothing of that is ever lost.
+//! falls off. For the rest the task takes a snapshot, and sends what differs from the last one, so
+//! nothing of that is ever lost.
 
-use std::collections::BTreeMap;
+mod compare;
+
+use std::sync::Arc;
 use std::time::Duration;
 
 use prost::Message;
-use serde_json::Value;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{broadcast, mpsc};
 use tokio::task::block_in_place;
@@ -16,31 +17,27 @@ use tokio::time::Instant;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::lists::Row;
+use self::compare::{Differences, Sent};
 use super::pb::event::Item;
 use super::pb::{self, Event, Topic};
 use super::{RESPONSE_BUDGET, unavailable};
-use crate::daemon::{Feed, Handle, RouteChanges};
+use crate::daemon::{Feed, Handle, Readings, RouteChanges, Rows, Snapshot};
+use crate::model::report;
 use crate::support::slots::Slot;
 
 pub const MAX_WATCHERS: usize = 16;
 /// The least and the most time between two looks. BGP and the back end do not tell of changes.
 const SOONEST: Duration = Duration::from_millis(50);
 const LATEST: Duration = Duration::from_secs(1);
-/// Fields whose changes are not worth an event.
-const COUNTERS: [&str; 12] = [
-    "bytes",
-    "exported",
-    "imported",
-    "malformed",
-    "messages",
-    "packets",
-    "prefixes_received",
-    "prefixes_sent",
-    "refused_connections",
-    "routes",
-    "stale",
-    "uptime_seconds",
+/// Those that are compared, in the order of their events.
+const TOPICS: [Topic; 7] = [
+    Topic::Locators,
+    Topic::Sids,
+    Topic::Policies,
+    Topic::Neighbors,
+    Topic::Vpns,
+    Topic::Lines,
+    Topic::Status,
 ];
 
 pub type Stream = ReceiverStream<Result<pb::WatchResponse, Status>>;
@@ -61,7 +58,9 @@ pub fn start(daemon: Handle, topics: Vec<Topic>, slot: Slot) -> Stream {
         daemon,
         topics,
         out: out.clone(),
-        sent: BTreeMap::new(),
+        rows: Rows::default(),
+        foreign_sids: Vec::new(),
+        sent: Sent::default(),
         revision: None,
     };
     tokio::spawn(async move {
@@ -82,8 +81,10 @@ struct Watcher {
     daemon: Handle,
     topics: Vec<Topic>,
     out: mpsc::Sender<Result<pb::WatchResponse, Status>>,
-    /// For each topic and key, the item without its counters, and as it was sent.
-    sent: BTreeMap<Topic, BTreeMap<String, (Value, Item)>>,
+    /// As they were at the last look.
+    rows: Rows,
+    foreign_sids: Vec<report::Sid>,
+    sent: Sent,
     revision: Option<u64>,
 }
 
@@ -137,67 +138,74 @@ impl Watcher {
     async fn look(&mut self) -> Result<Vec<Event>, Status> {
         // First, so that the state which follows is at least that of this revision.
         let revision = self.daemon.feed().revision();
-        let all = self.daemon.summary().await.map_err(unavailable)?;
+        let now = self.daemon.snapshot().await.map_err(unavailable)?;
         let neighbors = self.daemon.neighbors().await.map_err(unavailable)?;
-        let mut events = Vec::new();
-        block_in_place(|| {
-            let out = &mut events;
-            self.compare(Topic::Locators, &all.locators, Item::Locator, out)?;
-            self.compare(Topic::Sids, &all.sids, Item::Sid, out)?;
-            self.compare(Topic::Policies, &all.policies, Item::Policy, out)?;
-            self.compare(Topic::Neighbors, &neighbors, Item::Neighbor, out)?;
-            self.compare(Topic::Vpns, &all.vpns, Item::Vpn, out)?;
-            self.compare(Topic::Lines, &all.lines, Item::Line, out)?;
-            self.compare(
-                Topic::Status,
-                std::slice::from_ref(&all.status),
-                Item::Status,
-                out,
-            )
-        })?;
+        let readings = match self.needs_readings(&now) {
+            true => self.daemon.readings().await.map_err(unavailable)?,
+            false => Arc::default(),
+        };
+        let mut events = block_in_place(|| self.compare(&now, &neighbors, &readings))?;
         if self.wants(Topic::Objects) && self.revision.replace(revision) != Some(revision) {
             events.push(event(Item::Revision(revision)));
         }
         Ok(events)
     }
 
-    fn compare<R: Row>(
+    /// Only an event has use for the counters, but the state of the ports comes with them.
+    fn needs_readings(&self, now: &Snapshot) -> bool {
+        let foreign_sids = now.foreign_sids.iter().map(|sid| &sid.row);
+        self.wants(Topic::Status) && now.has_ports
+            || self.rows != now.rows
+            || !foreign_sids.eq(&self.foreign_sids)
+    }
+
+    fn compare(
         &mut self,
-        topic: Topic,
-        rows: &[R],
-        item: fn(R::Message) -> Item,
-        events: &mut Vec<Event>,
-    ) -> Result<(), Status> {
-        if !self.wants(topic) {
-            return Ok(());
-        }
-        let sent = self.sent.entry(topic).or_default();
-        let mut before = std::mem::take(sent);
-        let mut changed = Vec::new();
-        for (position, row) in rows.iter().enumerate() {
-            let mut key = serde_json::to_string(&row.key()).unwrap_or_default();
-            while sent.contains_key(&key) {
-                key.push('+');
+        now: &Snapshot,
+        neighbors: &[report::Neighbor],
+        readings: &Readings,
+    ) -> Result<Vec<Event>, Status> {
+        let (old, new) = (
+            std::mem::replace(&mut self.rows, now.rows.clone()),
+            &now.rows,
+        );
+        self.foreign_sids = Vec::from_iter(now.foreign_sids.iter().map(|sid| sid.row.clone()));
+        let mut events = Vec::new();
+        for topic in TOPICS {
+            if !self.wants(topic) {
+                continue;
             }
-            let mut state = serde_json::to_value(row).unwrap_or_default();
-            drop_counters(&mut state);
-            let entry = match before.remove(&key) {
-                Some(same) if same.0 == state => same,
-                _ => {
-                    let item = item(row.message(position)?);
-                    changed.push(event(item.clone()));
-                    (state, item)
+            let (mut found, sent) = (Differences::default(), self.sent.of(topic));
+            match topic {
+                Topic::Locators => found.in_list(sent, &now.locators, 0, Item::Locator)?,
+                Topic::Sids => {
+                    let counted = |it: &_| readings.sid(it);
+                    found.in_table([&old.sids, &new.sids], |it| &it.row, counted, Item::Sid)?;
+                    let foreign = Vec::from_iter(now.foreign_sids.iter().map(counted));
+                    found.in_list(sent, &foreign, new.sids.len(), Item::Sid)?;
                 }
-            };
-            sent.insert(key, entry);
+                Topic::Policies => {
+                    let (tables, counted) =
+                        ([&old.policies, &new.policies], |it: &_| readings.policy(it));
+                    found.in_table(tables, |it| it, counted, Item::Policy)?;
+                }
+                Topic::Neighbors => found.in_list(sent, neighbors, 0, Item::Neighbor)?,
+                Topic::Vpns => {
+                    let counted = |it: &_| readings.vpn(it);
+                    found.in_table([&old.vpns, &new.vpns], |it| it, counted, Item::Vpn)?;
+                }
+                Topic::Lines => {
+                    let counted = |it: &_| readings.line(it, now);
+                    found.in_table([&old.lines, &new.lines], |it| it, counted, Item::Line)?;
+                }
+                Topic::Status => {
+                    found.in_list(sent, &[readings.status(&now.status)], 0, Item::Status)?
+                }
+                Topic::Routes | Topic::Objects | Topic::Unspecified => {}
+            }
+            events.extend(found.into_events());
         }
-        // Removals first: a SID that changes its owner keeps its address.
-        events.extend(before.into_values().map(|(_, item)| Event {
-            removed: true,
-            item: Some(item),
-        }));
-        events.extend(changed);
-        Ok(())
+        Ok(events)
     }
 }
 
@@ -228,17 +236,6 @@ async fn next_routes(routes: &mut Option<broadcast::Receiver<RouteChanges>>) -> 
             vec![event(Item::FellBehind(pb::FellBehind {}))]
         }
         Err(RecvError::Closed) => std::future::pending().await,
-    }
-}
-
-fn drop_counters(value: &mut Value) {
-    match value {
-        Value::Object(fields) => {
-            fields.retain(|key, _| !COUNTERS.contains(&key.as_str()));
-            fields.values_mut().for_each(drop_counters);
-        }
-        Value::Array(items) => items.iter_mut().for_each(drop_counters),
-        _ => {}
     }
 }
 
