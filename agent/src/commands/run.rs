@@ -92,7 +92,7 @@ async fn serve(file: File) -> anyhow::Result<()> {
                 // The outcome is in the log.
                 tokio::spawn(async move { handle.reload().await });
             }
-            Some(job) = jobs.next() => jobs.run(job, &mut core).await,
+            Some(job) = jobs.next() => jobs.run(job, &mut core),
             Some(ended) = servers.join_next() => {
                 break Err(ended?.err().unwrap_or_else(|| anyhow!("a server has ended")));
             }
@@ -113,6 +113,7 @@ async fn serve(file: File) -> anyhow::Result<()> {
         closing = Some(close);
     }
     drop(jobs);
+    core.abandon_reconfiguration();
     // Forwarding goes on until the neighbours have been told.
     bgp.stop();
     bgp_task.await?;

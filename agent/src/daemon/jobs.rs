@@ -40,14 +40,14 @@ impl Jobs {
         self.queue.recv().await
     }
 
-    pub async fn run(&mut self, job: Job, core: &mut Core) {
+    pub fn run(&mut self, job: Job, core: &mut Core) {
         match job {
             Job::Query(query) => {
                 let began = Instant::now();
                 query(core);
                 self.even_at = self.even_at.max(began) + 2 * began.elapsed();
             }
-            Job::Configure(config, source, done) => core.configure(*config, source, done).await,
+            Job::Configure(config, source, done) => core.configure(config, source, done),
         }
     }
 }

@@ -95,7 +95,8 @@ pub fn attempt(commands: &[String]) -> Child {
 /// Starts to run `commands` over and over, until the child's input is closed.
 pub fn repeat(commands: &str) -> Child {
     let mut shell = Command::new("sh");
-    let script = r#"{ while echo "$0"; do sleep 0.02; done | ip -batch - & }; read -r _; kill $!; wait"#;
+    let script =
+        r#"{ while echo "$0"; do sleep 0.02; done | ip -batch - & }; read -r _; kill $!; wait"#;
     shell.args(["-c", script, commands]).stdin(Stdio::piped());
     shell.stderr(Stdio::null()).spawn().unwrap()
 }
