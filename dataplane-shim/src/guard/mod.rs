@@ -66,14 +66,25 @@ impl Guard {
         })
     }
 
+    /// What tells whether someone else may have changed the table.
+    fn generation(&mut self) -> Option<u32> {
+        match self.lifetime {
+            Lifetime::Process => None,
+            Lifetime::Kernel => nftables::generation(&mut self.connection),
+        }
+    }
+
+    /// Whether the kernel surely has what was last written.
+    pub fn is_intact(&mut self) -> bool {
+        let now = self.generation();
+        self.written.as_ref().is_some_and(|it| it.1 == now)
+    }
+
     /// Writes what has changed. It writes all of a table that outlives the process if anyone has
     /// changed any rule since, as a firewall's reload usually starts with `flush ruleset`. No one
     /// else can change a table that goes with the process.
     pub fn sync(&mut self, ruleset: Ruleset) -> Result<(), Refusal> {
-        let before = match self.lifetime {
-            Lifetime::Process => None,
-            Lifetime::Kernel => nftables::generation(&mut self.connection),
-        };
+        let before = self.generation();
         let known = self.written.as_ref().filter(|it| it.1 == before);
         let known = known.map(|it| &it.0);
         if known == Some(&ruleset) {

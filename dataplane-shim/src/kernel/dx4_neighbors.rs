@@ -11,6 +11,7 @@ use std::net::IpAddr;
 use crate::installer::{Installer, Target};
 use crate::netlink::Refusal;
 use crate::netlink::route::{Leg, RouteId};
+use crate::news::Newsletter;
 use crate::{Behavior, Host, SID_METRIC, wanted::Wanted};
 
 pub(super) const TABLE: u32 = 9252;
@@ -45,17 +46,19 @@ impl Dx4Neighbors {
         self.installer.refusal(&route_to(neighbor))
     }
 
-    pub fn sync(&mut self, host: &Host, wanted: &Wanted) {
+    pub fn sync(&mut self, host: &Host, wanted: &Wanted, news: &mut Newsletter) {
         // The mirror tells only of the VRFs' tables, and this one is small.
         if self.is_used() {
             self.installer.distrust();
         }
         let mut surplus = std::mem::take(&mut self.addresses);
-        for sid in wanted.sids.values() {
+        for (prefix, sid) in &wanted.sids {
             if let Behavior::EndDx4(to) = &sid.behavior
                 && to.vrf().is_default()
                 && let Ok((_, ifindex)) = host.adjacency_link(to)
             {
+                // Its route here may be refused, or no longer be.
+                news.note_sid(*prefix);
                 let gateway = Some(to.nexthop);
                 let legs = [Leg {
                     gateway,

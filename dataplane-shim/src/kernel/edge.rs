@@ -12,6 +12,8 @@ use crate::{Flavors, Host, Sid, VrfName};
 #[derive(Debug, Default)]
 pub(super) struct Edge {
     guard: Option<Guard>,
+    /// Nothing has happened since the guard was last planned.
+    pub is_current: bool,
     /// See [`crate::guard::Policy::watched`].
     pub watched: BTreeSet<VrfName>,
     /// The SIDs that stand in for others at a [`SharedAddress`], each with the one that it serves.
@@ -19,6 +21,10 @@ pub(super) struct Edge {
 }
 
 impl Edge {
+    pub fn is_in_place(&mut self) -> bool {
+        self.is_current && self.guard.as_mut().is_none_or(Guard::is_intact)
+    }
+
     pub fn dropped(&mut self, counter: &str) -> u64 {
         (self.guard.as_mut()).map_or(0, |guard| guard.dropped(counter))
     }

@@ -33,14 +33,15 @@ pub(crate) use sids::{Actions, SidBuilder};
 use crate::error::Context;
 use crate::guard::{self, Policy};
 use crate::host::{NamespaceId, Place};
-use crate::installer::Installer;
+use crate::installer::{Installer, sid_route};
 use crate::netlink::route::{self, MAIN_TABLE};
 use crate::netlink::{Connection, seg6, statistics};
+use crate::news::Newsletter;
 use crate::refusals::Refusals;
 use crate::wanted::{Touched, Wanted};
 use crate::{
     Abilities, Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, GroupId,
-    Host, HostEvent, RouteKey, SID_METRIC, VrfName,
+    Host, HostEvent, News, RouteKey, SID_METRIC, VrfName,
 };
 
 pub struct Kernel {
@@ -60,6 +61,9 @@ pub struct Kernel {
     /// The plain routes that source-specific ones would hide, whether or not they exist.
     repeated: BTreeSet<RouteKey>,
     sid_problems: BTreeMap<Ipv6Net, String>,
+    /// The SIDs whose routes the kernel has refused.
+    refused_sids: BTreeSet<Ipv6Net>,
+    news: Newsletter,
     programs: BTreeMap<Ipv6Net, OwnedFd>,
     dx4_neighbors: dx4_neighbors::Dx4Neighbors,
     nexthops: BTreeMap<NamespaceId, nexthops::Nexthops>,
@@ -89,6 +93,8 @@ impl Kernel {
             source_specific: BTreeMap::new(),
             repeated: BTreeSet::new(),
             sid_problems: BTreeMap::new(),
+            refused_sids: BTreeSet::new(),
+            news: Newsletter::default(),
             programs: BTreeMap::new(),
             dx4_neighbors: dx4_neighbors::Dx4Neighbors::new(),
             nexthops: BTreeMap::new(),
@@ -161,12 +167,6 @@ impl Kernel {
         }
     }
 
-    fn refresh_sids(&mut self, host: &Host) {
-        for prefix in self.wanted.sids.keys().copied().collect::<Vec<_>>() {
-            self.refresh_sid(host, prefix);
-        }
-    }
-
     fn distrust(&mut self, vrf: &VrfName) {
         if let Some((place, installer)) = self.installers.get_mut(vrf) {
             installer.distrust();
@@ -210,6 +210,17 @@ impl Kernel {
                     installer.distrust();
                 }
                 let refusals = installer.sync(connection);
+                if vrf.is_default() {
+                    let new = refusals.iter().filter_map(|(id, _)| match id.to {
+                        IpNet::V6(sid) if id.metric == SID_METRIC => Some(sid),
+                        _ => None,
+                    });
+                    let is_over = |sid: &Ipv6Net| installer.refusal(&sid_route(*sid)).is_none();
+                    let over = self.refused_sids.extract_if(.., is_over);
+                    over.chain(new.clone())
+                        .for_each(|it| self.news.note_sid(it));
+                    self.refused_sids.extend(new);
+                }
                 if let Some((route, refusal)) = refusals.first() {
                     let (count, why) = (refusals.len(), routes::refused(refusal));
                     tracing::warn!(
@@ -248,14 +259,18 @@ impl Dataplane for Kernel {
             }
         }
         let mut only_routes = true;
+        self.edge.is_current &= events == [HostEvent::Tick];
         for event in events {
             match event {
                 HostEvent::Vrf(vrf) => self.follow_vrf(host, vrf),
                 HostEvent::Disturbed(vrf) => self.distrust(vrf),
-                HostEvent::Links
-                | HostEvent::Link(_)
-                | HostEvent::Addresses(_)
-                | HostEvent::Tick => {}
+                HostEvent::Links => self.news.note_all_lines(),
+                HostEvent::Link(_) | HostEvent::Addresses(_) => {}
+                HostEvent::Tick => {
+                    self.settings.due = true;
+                    self.retry_sids(host);
+                    continue;
+                }
                 HostEvent::Route { vrf, prefix } => {
                     let plain = RouteKey {
                         vrf: vrf.clone(),
@@ -298,7 +313,9 @@ impl Dataplane for Kernel {
     }
 
     fn edit(&mut self, host: &Host, edits: Vec<Edit>) {
+        self.edge.is_current = false;
         for edit in edits {
+            let is_failover = self.only_rebinds(&edit);
             let Some(touched) = self.wanted.edit(edit) else {
                 continue;
             };
@@ -311,9 +328,10 @@ impl Dataplane for Kernel {
                 }
                 Touched::Group(id) => self.refresh_group(host, id),
                 Touched::Route(key, old) => self.follow_route(host, &key, old),
-                Touched::Line(_) => {}
+                Touched::Line(circuit) => self.news.note_line(&circuit),
                 Touched::Sid(prefix) => {
-                    self.settings.due = true;
+                    self.settings.due |= !is_failover;
+                    self.news.note_sid(prefix);
                     self.edge.aliases.remove(&prefix);
                     self.programs.remove(&prefix);
                     self.refresh_sid(host, prefix);
@@ -326,7 +344,7 @@ impl Dataplane for Kernel {
     fn sweep(&mut self, host: &Host) {
         // A first commit reads the tables, and so finds the leftovers.
         self.commit(host);
-        self.keep_leftovers = false;
+        (self.keep_leftovers, self.edge.is_current) = (false, false);
         self.dx4_neighbors.installer.sweep();
         self.settings.due = true;
         self.installers
@@ -343,6 +361,10 @@ impl Dataplane for Kernel {
             .values_mut()
             .for_each(nexthops::Nexthops::sweep);
         self.commit(host);
+    }
+
+    fn take_news(&mut self) -> News {
+        self.news.take(&self.wanted)
     }
 
     fn route_problem(&self, host: &Host, key: &RouteKey) -> Option<String> {

@@ -74,14 +74,17 @@ impl Kernel {
         self.settings.vrfs.retain(|vrf| host.wants(vrf));
         let outcome = self.settings.sysctls.sync();
         self.settings.record(Part::Sysctls, outcome);
-        self.dx4_neighbors.sync(host, &self.wanted);
+        self.dx4_neighbors.sync(host, &self.wanted, &mut self.news);
         let outcome = self.sync_keys(host);
         self.settings.record(Part::Keys, outcome);
         let outcome = self.sync_hmac_policies(host);
         self.settings.record(Part::HmacPolicies, outcome);
         // In this order, so that the source leaves a VRF only while it cannot be spoofed.
-        let outcome = self.sync_guard(host);
-        self.settings.record(Part::Guard, outcome);
+        if !self.edge.is_in_place() {
+            let outcome = self.sync_guard(host);
+            self.edge.is_current = outcome.is_ok();
+            self.settings.record(Part::Guard, outcome);
+        }
         let outcome = self.sync_rules(host);
         self.settings.record(Part::Rules, outcome);
         let outcome = match self.wanted.source.filter(|_| self.settings.encapsulates) {

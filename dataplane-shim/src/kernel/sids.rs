@@ -13,7 +13,7 @@ use super::{Kernel, legs};
 use crate::installer::{Target, sid_route};
 use crate::netlink::route::Leg;
 use crate::netlink::seg6::{self, Action, Argument};
-use crate::{Adjacency, Flavors, Host, KeyId, Sid, VrfName, behaviors};
+use crate::{Adjacency, Change, Edit, Flavors, Host, KeyId, Sid, VrfName, behaviors};
 
 /// A seg6local action, with its argument and weight for each next hop of the route.
 pub(crate) struct Actions(pub Action, pub Vec<(Argument, NonZeroU16)>);
@@ -121,13 +121,43 @@ impl Kernel {
         Ok(Target::Legs(legs::inline(&legs::weigh(legs))))
     }
 
+    /// Whether an edit only gives a binding SID other lists, on which no setting depends.
+    pub(super) fn only_rebinds(&self, edit: &Edit) -> bool {
+        let Some(Change::SetSid(prefix, new)) = edit.change() else {
+            return false;
+        };
+        let binds = |sid: &Sid| sid.behavior.binding().is_some();
+        binds(new)
+            && self.wanted.sids.get(prefix).is_some_and(binds)
+            && self.edge.aliases.is_empty()
+    }
+
+    pub(super) fn refresh_sids(&mut self, host: &Host) {
+        for prefix in Vec::from_iter(self.wanted.sids.keys().copied()) {
+            self.refresh_sid(host, prefix);
+        }
+    }
+
+    /// Looks again at those that have a problem, and those that depend on a connected route.
+    pub(super) fn retry_sids(&mut self, host: &Host) {
+        let all = self.wanted.sids.iter();
+        let connected = all.filter_map(|(prefix, sid)| sid.behavior.adjacency().and(Some(prefix)));
+        for prefix in Vec::from_iter(connected.chain(self.sid_problems.keys()).copied()) {
+            self.refresh_sid(host, prefix);
+        }
+    }
+
     pub(super) fn refresh_sid(&mut self, host: &Host, prefix: Ipv6Net) {
         let sid = self.wanted.sids.get(&prefix).cloned();
         let target = sid.map(|sid| self.sid_target(host, prefix, &sid));
-        match &target {
+        let old = match &target {
             Some(Err(problem)) => self.sid_problems.insert(prefix, problem.clone()),
             _ => self.sid_problems.remove(&prefix),
         };
+        if old.as_ref() != self.sid_problems.get(&prefix) {
+            self.news.note_sid(prefix);
+            self.edge.is_current = false;
+        }
         if let Some((_, installer)) = self.installers.get_mut(&VrfName::default()) {
             installer.set(sid_route(prefix), target.and_then(Result::ok));
         }
