@@ -4,7 +4,9 @@
 //! [`Host::changes`] returns to [`Dataplane::observe`], and what srv6d wants to
 //! [`Dataplane::apply`].
 
-mod behaviors;
+// For the reader of srv6d's configuration, with which it changes.
+#[doc(hidden)]
+pub mod behaviors;
 mod dataplane;
 mod descriptors;
 mod error;

@@ -2,11 +2,16 @@
 
 use ipnet::Ipv6Net;
 
+use super::syntax::Syntax;
 use super::{Definition, Seg6Local};
 use crate::fib::{Scope, SidAction};
 use crate::kernel::{Actions, SidBuilder};
 use crate::netlink::seg6::{Action, Argument};
-use crate::{CsidFlavor, Flavors};
+use crate::{Behavior, CsidFlavor, Flavors};
+
+pub(super) const END: Syntax = Syntax::new("End", &[], |_| Some(Behavior::End))
+    .micro("uN")
+    .with_srh_flavors();
 
 pub(super) struct End;
 

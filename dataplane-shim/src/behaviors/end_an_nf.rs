@@ -3,8 +3,33 @@
 use ipnet::Ipv6Net;
 
 use super::Definition;
+use super::syntax::{Keys, Syntax};
 use crate::fib::{Scope, SidAction};
-use crate::{MAX_ARG_BITS, Netfilter};
+use crate::{Behavior, MAX_ARG_BITS, Netfilter};
+
+pub(super) const END_AN_NF: Syntax = Syntax::new("End.AN.NF", &["arg-bits", "netns"], read);
+
+fn read(keys: &dyn Keys) -> Option<Behavior> {
+    let arg_bits = keys.number("arg-bits", MAX_ARG_BITS).unwrap_or(0);
+    let longest = 128 - arg_bits;
+    match keys.address() {
+        Some(address) if address.prefix_len() > longest => {
+            let meant = Ipv6Net::new_assert(address.addr(), longest).trunc();
+            let why = format!(
+                "{address} leaves no room for {arg_bits} arg-bits; did you mean \"{meant}\"?"
+            );
+            keys.reject("address", &why);
+        }
+        None => {
+            if let Err(why) = keys.argument_room(arg_bits) {
+                keys.reject("arg-bits", &why);
+            }
+        }
+        Some(_) => {}
+    }
+    let netns = keys.vrf("netns").filter(|name| !name.is_default());
+    Some(Behavior::EndAnNf(Netfilter { arg_bits, netns }))
+}
 
 pub(super) struct EndAnNf<'a>(pub &'a Netfilter);
 

@@ -5,11 +5,48 @@ use std::num::NonZeroU16;
 
 use ipnet::Ipv6Net;
 
+use super::syntax::{Keys, Syntax};
 use super::{Definition, Seg6Local};
 use crate::fib::{Scope, SidAction};
 use crate::kernel::{Actions, Prober, SidBuilder};
 use crate::netlink::seg6::{self, Action, Argument};
-use crate::{Binding, EncapMode, SegmentList};
+use crate::{Behavior, Binding, EncapMode, SegmentList};
+
+const KEYS: &[&str] = &["segments", "policy", "hmac-key"];
+
+pub(super) const ENCAPS: Syntax = Syntax::new("End.B6.Encaps", KEYS, |keys| {
+    read(keys).map(Behavior::EndB6Encaps)
+})
+.with_csid_flavors();
+pub(super) const ENCAPS_RED: Syntax = Syntax::new("End.B6.Encaps.Red", KEYS, |keys| {
+    read(keys).map(Behavior::EndB6EncapsRed)
+})
+.with_csid_flavors();
+pub(super) const INSERT: Syntax = Syntax::new("End.B6.Insert", KEYS, |keys| {
+    read(keys).map(Behavior::EndB6Insert)
+});
+/// As iproute2 calls it.
+pub(super) const END_B6: Syntax = Syntax {
+    name: "End.B6",
+    ..INSERT
+};
+
+fn read(keys: &dyn Keys) -> Option<Binding> {
+    let hmac_key = keys.hmac_key();
+    // The resolver fills in a policy's lists.
+    let mut lists = Vec::new();
+    if !keys.has("policy") {
+        if !keys.has("segments") {
+            keys.reject("segments", "a binding SID needs `segments` or `policy`");
+        }
+        lists.push((keys.segments()?, NonZeroU16::MIN));
+    }
+    Some(Binding {
+        lists,
+        hmac_key,
+        accounts: Vec::new(),
+    })
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {

@@ -4,10 +4,17 @@ use std::path::Path;
 
 use ipnet::Ipv6Net;
 
+use super::syntax::Syntax;
 use super::{Definition, Seg6Local};
+use crate::Behavior;
 use crate::fib::{Scope, SidAction};
 use crate::kernel::{Actions, SidBuilder};
 use crate::netlink::seg6::{Action, Argument};
+
+pub(super) const END_BPF: Syntax = Syntax::new("End.BPF", &["program"], |keys| {
+    let program = keys.path(keys.required("program"))?;
+    Some(Behavior::EndBpf { program })
+});
 
 pub(super) struct EndBpf<'a>(pub &'a Path);
 

@@ -4,11 +4,25 @@ use std::net::Ipv4Addr;
 
 use ipnet::Ipv6Net;
 
+use super::syntax::{Syntax, vrf};
 use super::{Definition, Seg6Local};
-use crate::VrfName;
 use crate::fib::{Scope, SidAction};
 use crate::kernel::{Actions, Prober, SidBuilder};
 use crate::netlink::seg6::{Action, Argument};
+use crate::{Behavior, VrfName};
+
+pub(super) const END_DT4: Syntax = Syntax::new("End.DT4", &["vrf"], |keys| {
+    Some(Behavior::EndDt4 { vrf: vrf(keys) })
+})
+.micro("uDT4");
+pub(super) const END_DT6: Syntax = Syntax::new("End.DT6", &["vrf"], |keys| {
+    Some(Behavior::EndDt6 { vrf: vrf(keys) })
+})
+.micro("uDT6");
+pub(super) const END_DT46: Syntax = Syntax::new("End.DT46", &["vrf"], |keys| {
+    Some(Behavior::EndDt46 { vrf: vrf(keys) })
+})
+.micro("uDT46");
 
 #[derive(Clone, Copy)]
 pub(super) enum Carries {

@@ -2,11 +2,21 @@
 
 use ipnet::Ipv6Net;
 
+use super::syntax::{ADJACENCY, Syntax, adjacency};
 use super::{Definition, Seg6Local};
-use crate::Adjacency;
 use crate::fib::{Scope, SidAction};
 use crate::kernel::{Actions, Prober, SidBuilder};
 use crate::netlink::seg6::Action;
+use crate::{Adjacency, Behavior};
+
+pub(super) const END_DX4: Syntax = Syntax::new("End.DX4", ADJACENCY, |keys| {
+    adjacency(keys, 4).map(Behavior::EndDx4)
+})
+.micro("uDX4");
+pub(super) const END_DX6: Syntax = Syntax::new("End.DX6", ADJACENCY, |keys| {
+    adjacency(keys, 6).map(Behavior::EndDx6)
+})
+.micro("uDX6");
 
 pub(super) enum EndDx<'a> {
     V4(&'a Adjacency),

@@ -1,14 +1,55 @@
 //! End.DX2 and End.DX2V (RFC 8986, sections 4.9 and 4.10).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::Ipv6Net;
 
+use super::syntax::{Keys, Syntax};
 use super::{Definition, Seg6Local};
 use crate::fib::{Scope, SidAction};
 use crate::kernel::{Actions, Prober, SidBuilder};
 use crate::netlink::seg6::{Action, Argument};
-use crate::{Circuit, Host, Tpid, Vlans, VrfName};
+use crate::{Behavior, Circuit, Host, Tpid, Vlans, VrfName};
+
+pub(super) const END_DX2: Syntax = Syntax::new("End.DX2", &["interface", "vlan", "tpid"], |keys| {
+    keys.circuit().map(Behavior::EndDx2)
+})
+.micro("uDX2");
+pub(super) const END_DX2V: Syntax =
+    Syntax::new("End.DX2V", &["circuits"], read_table).micro("uDX2V");
+
+fn read_table(sid: &dyn Keys) -> Option<Behavior> {
+    const KEY: &str = "carried-vlan";
+    if sid.is_empty("circuits") {
+        let example = "circuits = [{ carried-vlan = 10, interface = \"cust0\" }]";
+        sid.reject(
+            "circuits",
+            &format!("End.DX2V needs `circuits`, as in {example}"),
+        );
+    }
+    let (mut table, mut outer_tags) = (BTreeMap::new(), BTreeSet::new());
+    sid.tables("circuits", &mut |keys| {
+        let Some((carried, circuit)) = keys.vlans(keys.required(KEY)).zip(keys.circuit()) else {
+            return;
+        };
+        keys.check_unique(KEY, carried.to_string(), &format!("carried VLAN {carried}"));
+        // A pair takes its outer tag too, or the customer who had that alone could add the inner one.
+        if let [outer, _] = *carried.as_slice()
+            && outer_tags.insert(outer)
+        {
+            let what = format!("the outer carried VLAN {outer}");
+            keys.check_unique(KEY, outer.to_string(), &what);
+        }
+        // Frames are told apart by their ids, whatever the TPID.
+        let what = format!("circuit {circuit}");
+        keys.check_unique("interface", what.clone(), &what);
+        table.insert(carried, circuit);
+    });
+    for port in BTreeSet::from_iter(table.values().map(|it| &it.interface)) {
+        sid.check_listed("circuits", port);
+    }
+    (!table.is_empty()).then_some(Behavior::EndDx2v(table))
+}
 
 pub(super) struct EndDx2<'a>(pub &'a Circuit);
 

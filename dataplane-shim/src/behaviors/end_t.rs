@@ -2,11 +2,20 @@
 
 use ipnet::Ipv6Net;
 
+use super::syntax::{Keys, Syntax, vrf};
 use super::{Definition, Seg6Local};
-use crate::VrfName;
 use crate::fib::{Scope, SidAction};
 use crate::kernel::{Actions, SidBuilder};
 use crate::netlink::seg6::{Action, Argument};
+use crate::{Behavior, VrfName};
+
+pub(super) const END_T: Syntax = Syntax::new("End.T", &["vrf"], read)
+    .micro("uT")
+    .with_srh_flavors();
+
+fn read(keys: &dyn Keys) -> Option<Behavior> {
+    Some(Behavior::EndT { vrf: vrf(keys) })
+}
 
 pub(super) struct EndT<'a>(pub &'a VrfName);
 

@@ -2,11 +2,20 @@
 
 use ipnet::Ipv6Net;
 
+use super::syntax::{ADJACENCY, Keys, Syntax, adjacency};
 use super::{Definition, Seg6Local};
 use crate::fib::{Scope, SidAction};
 use crate::kernel::{Actions, Prober, SidBuilder};
 use crate::netlink::seg6::Action;
-use crate::{Adjacency, CsidFlavor, Flavors};
+use crate::{Adjacency, Behavior, CsidFlavor, Flavors};
+
+pub(super) const END_X: Syntax = Syntax::new("End.X", ADJACENCY, read)
+    .micro("uA")
+    .with_srh_flavors();
+
+fn read(keys: &dyn Keys) -> Option<Behavior> {
+    adjacency(keys, 6).map(Behavior::EndX)
+}
 
 pub(super) struct EndX<'a>(pub &'a Adjacency);
 

@@ -1,4 +1,5 @@
-//! The endpoint behaviours. Each file holds what the back ends do with one of them.
+//! The endpoint behaviours. Each file holds one's name, keys and checks, and what each back end
+//! does with it.
 
 mod end;
 mod end_an_nf;
@@ -11,15 +12,42 @@ mod end_t;
 mod end_tf;
 mod end_x;
 mod proxies;
+mod syntax;
 
 use ipnet::Ipv6Net;
 
 use self::end_b6::Mode;
 use self::end_dt::Carries;
+pub use self::end_tf::port_number;
+pub use self::syntax::{Keys, ReadPair, Syntax};
 use crate::fib::{Scope, SidAction};
 use crate::kernel::{Actions, Prober, SidBuilder};
 use crate::netlink::seg6::Action;
 use crate::{Behavior, Flavors};
+
+/// In the order in which a message lists them.
+pub const ALL: &[Syntax] = &[
+    end::END,
+    end_x::END_X,
+    end_t::END_T,
+    end_dx2::END_DX2,
+    end_dx2::END_DX2V,
+    end_dx::END_DX4,
+    end_dx::END_DX6,
+    end_dt::END_DT4,
+    end_dt::END_DT6,
+    end_dt::END_DT46,
+    end_b6::ENCAPS,
+    end_b6::ENCAPS_RED,
+    end_b6::INSERT,
+    end_b6::END_B6,
+    end_tf::END_TF,
+    end_an_nf::END_AN_NF,
+    proxies::END_AS,
+    proxies::END_AD,
+    proxies::END_AM,
+    end_bpf::END_BPF,
+];
 
 pub(crate) trait Definition {
     /// For the fast path.

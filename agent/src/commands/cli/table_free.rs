@@ -5,13 +5,14 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
+use dataplane_shim::behaviors::port_number;
 use dataplane_shim::{Behavior, InterfaceName, TableFree, TableFreeLayout, WayOut};
 use ipnet::Ipv6Net;
 use serde::Serialize;
 
 use super::Socket;
 use super::table::{self, joined};
-use crate::model::config::{Config, port_number};
+use crate::model::config::Config;
 use crate::model::report;
 use crate::servers::api::pb;
 

@@ -5,8 +5,6 @@ use dataplane_shim::{Circuit, InterfaceName, Tpid, Vlans};
 use super::reader::Table;
 use super::value::{Bounded, FromValue, Value, keyword};
 
-pub const KEYS: &[&str] = &["interface", "vlan", "tpid"];
-
 /// One id, or `[outer, inner]`.
 impl FromValue for Vlans {
     fn from_value(value: Value) -> Result<Self, String> {

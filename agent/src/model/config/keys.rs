@@ -1,30 +1,33 @@
-//! All that the code of a behaviour may ask of the `[[sid]]` that names it.
+//! Lets a behaviour read its own keys of a `[[sid]]`.
 
-use std::fmt::Display;
-use std::hash::Hash;
-use std::net::IpAddr;
+use std::cell::RefCell;
+use std::net::{IpAddr, Ipv6Addr};
+use std::path::PathBuf;
 
-use dataplane_shim::{Circuit, InterfaceName, KeyId, SegmentList, VrfName};
+use dataplane_shim::behaviors::{Keys, ReadPair};
+use dataplane_shim::{
+    Adjacency, Circuit, InnerType, InterfaceName, KeyId, SegmentList, Vlans, VrfName,
+};
 use ipnet::Ipv6Net;
 
 use super::reader::{Table, Unique};
 use super::statement::Settings;
-use super::value::FromValue;
+use super::value::{FromValue, Value, bounded, keyword, parse_mac, string};
 use super::{circuits, routes};
-use crate::model::locator::Locator;
+use crate::model::locator::{self, Locator};
 
-/// A method that gives `None` for a key that is there has reported a mistake.
-pub struct Keys<'a> {
+pub(super) struct SidKeys<'a> {
     table: &'a Table<'a>,
     settings: &'a Settings<'a>,
-    /// The SID's own, if it is stated.
-    pub address: Option<Ipv6Net>,
+    address: Option<Ipv6Net>,
     /// The locator that it names, if the file defines that.
-    pub locator: Option<&'a Locator>,
+    locator: Option<&'a Locator>,
+    /// What the tables of its list have had so far.
+    seen: Option<&'a RefCell<Unique<String>>>,
 }
 
-impl<'a> Keys<'a> {
-    pub(super) fn new(
+impl<'a> SidKeys<'a> {
+    pub fn new(
         table: &'a Table,
         settings: &'a Settings,
         address: Option<Ipv6Net>,
@@ -35,82 +38,145 @@ impl<'a> Keys<'a> {
             settings,
             address,
             locator,
+            seen: None,
         }
     }
+}
 
-    pub fn has(&self, key: &str) -> bool {
+impl Keys for SidKeys<'_> {
+    fn has(&self, key: &str) -> bool {
         self.table.has(key)
     }
 
-    /// Whether `key` is absent, or an empty list.
-    pub fn is_empty(&self, key: &str) -> bool {
+    fn is_empty(&self, key: &str) -> bool {
         self.table.is_empty(key)
     }
 
-    pub fn get<T: FromValue>(&self, key: &'static str) -> Option<T> {
-        self.table.get(key)
+    fn required(&self, key: &'static str) -> &'static str {
+        self.table.insist_on(key);
+        key
     }
 
-    pub fn require<T: FromValue>(&self, key: &'static str) -> Option<T> {
-        self.table.require(key)
-    }
-
-    /// Gives `read` each entry of a table whose keys are data. False if any is wrong.
-    pub fn pairs<T: FromValue>(
-        &self,
-        key: &'static str,
-        read: impl FnMut(&str, T) -> Result<(), String>,
-    ) -> bool {
-        self.table.pairs(key, read)
-    }
-
-    /// Reads each table of a list.
-    pub fn tables<T>(&self, key: &'static str, mut read: impl FnMut(&Keys) -> Option<T>) -> Vec<T> {
-        self.table
-            .tables(key, |table| read(&Keys { table, ..*self }))
-    }
-
-    pub fn reject(&self, key: &str, why: impl Display) {
+    fn reject(&self, key: &str, why: &str) {
         self.table.reject(key, why);
     }
 
-    /// Rejects `what` at `key` if `seen` has had `value` before.
-    pub fn check_unique<T: Eq + Hash>(
-        &self,
-        seen: &mut Unique<T>,
-        key: &str,
-        value: T,
-        what: impl Display,
-    ) {
-        seen.check(self.table, key, value, what);
+    fn number(&self, key: &'static str, most: u8) -> Option<u8> {
+        self.table
+            .get_with(key, |value| bounded(value, 0, most.into()))
     }
 
-    /// The key `segments`.
-    pub fn segments(&self) -> Option<SegmentList> {
+    fn unicast_mac(&self, key: &'static str) -> Option<[u8; 6]> {
+        self.table.get_with(key, unicast_mac)
+    }
+
+    fn flag(&self, key: &'static str) -> Option<bool> {
+        self.table.get(key)
+    }
+
+    fn path(&self, key: &'static str) -> Option<PathBuf> {
+        self.table.get(key)
+    }
+
+    fn vrf(&self, key: &'static str) -> Option<VrfName> {
+        self.table.get(key)
+    }
+
+    fn interface(&self, key: &'static str) -> Option<InterfaceName> {
+        self.table.get(key)
+    }
+
+    fn neighbor(&self, key: &'static str) -> Option<IpAddr> {
+        self.table.get(key)
+    }
+
+    fn routable(&self, key: &'static str) -> Option<Ipv6Addr> {
+        self.table.get(key)
+    }
+
+    fn vlans(&self, key: &'static str) -> Option<Vlans> {
+        self.table.get(key)
+    }
+
+    fn inner_type(&self, key: &'static str) -> Option<InnerType> {
+        self.table.get(key)
+    }
+
+    fn interfaces(&self, key: &'static str, read: ReadPair<'_>) -> bool {
+        self.table.pairs(key, read)
+    }
+
+    fn tables(&self, key: &'static str, read: &mut dyn FnMut(&dyn Keys)) {
+        let seen = RefCell::new(Unique::new());
+        self.table.tables(key, |table| {
+            let seen = Some(&seen);
+            read(&SidKeys {
+                table,
+                seen,
+                ..*self
+            });
+            None::<()>
+        });
+    }
+
+    fn check_unique(&self, key: &str, identity: String, what: &str) {
+        if let Some(seen) = self.seen {
+            seen.borrow_mut().check(self.table, key, identity, what);
+        }
+    }
+
+    fn segments(&self) -> Option<SegmentList> {
         routes::read_segments(self.table)
     }
 
-    /// The key `hmac-key`.
-    pub fn hmac_key(&self) -> Option<KeyId> {
+    fn hmac_key(&self) -> Option<KeyId> {
         self.settings.security.named(self.table)
     }
 
-    /// The keys `interface`, `vlan` and `tpid`.
-    pub fn circuit(&self) -> Option<Circuit> {
+    fn circuit(&self) -> Option<Circuit> {
         circuits::read(self.table)
     }
 
-    /// Checks the key `nexthop` against `interface` and `vrf`.
-    pub fn check_nexthop(&self, address: IpAddr, interface: Option<&InterfaceName>, vrf: &VrfName) {
-        routes::check_neighbor(self.table, "nexthop", address, interface, vrf);
+    fn address(&self) -> Option<Ipv6Net> {
+        self.address
     }
 
-    /// Whether the fast path would have the port.
-    pub fn listed(&self, port: &InterfaceName) -> Result<(), String> {
+    fn argument_room(&self, bits: u8) -> Result<(), String> {
+        (self.locator).map_or(Ok(()), |it| locator::check_argument_room(it, bits))
+    }
+
+    fn check_nexthop(&self, to: &Adjacency) {
+        routes::check_neighbor(
+            self.table,
+            "nexthop",
+            to.nexthop,
+            to.interface.as_ref(),
+            &to.vrf,
+        );
+    }
+
+    fn listed(&self, port: &InterfaceName) -> Result<(), String> {
         self.settings.startup.listed(port)
     }
 
-    pub fn check_listed(&self, key: &str, port: &InterfaceName) {
+    fn check_listed(&self, key: &str, port: &InterfaceName) {
         self.settings.startup.check_listed(self.table, key, port);
+    }
+}
+
+impl FromValue for InnerType {
+    fn from_value(value: Value) -> Result<Self, String> {
+        let types = [Self::Ipv4, Self::Ipv6, Self::Ethernet];
+        keyword(value, &types.map(|it| (it.name(), it)))
+    }
+}
+
+fn unicast_mac(value: Value) -> Result<[u8; 6], String> {
+    let text = string(value)?.trim();
+    match parse_mac(text)? {
+        mac if mac == [0; 6] || mac[0] & 1 == 1 => {
+            Err(format!("{text} is not a unicast MAC address"))
+        }
+        mac => Ok(mac),
     }
 }

@@ -26,12 +26,11 @@ mod policy_table;
 mod rank;
 mod reader;
 mod resource;
+mod return_ports;
 mod routes;
 mod security;
-mod services;
 mod sids;
 mod statement;
-mod table_free;
 #[cfg(test)]
 mod tests;
 pub mod text;
@@ -67,7 +66,6 @@ pub use routes::Steering;
 use security::Security;
 pub use sids::SidConfig;
 pub use statement::{Kind, ObjectId, Statement, Suggestions};
-pub use table_free::port_number;
 pub use validator::{Fault, Reading, Validator};
 pub use value::parse_mac;
 

@@ -184,7 +184,15 @@ impl<'a> Table<'a> {
 
     /// The value of `key`; `None` if it is absent, or wrong and now reported.
     pub fn get<T: FromValue>(&self, key: &'static str) -> Option<T> {
-        self.convert(key, self.take(key)?)
+        self.get_with(key, T::from_value)
+    }
+
+    pub fn get_with<T>(
+        &self,
+        key: &'static str,
+        read: impl FnOnce(Value) -> Result<T, String>,
+    ) -> Option<T> {
+        self.convert(key, self.take(key)?, read)
     }
 
     /// What an earlier [`Self::get`] has given, without reporting a mistake again.
@@ -193,10 +201,14 @@ impl<'a> Table<'a> {
         T::from_value(value.filter(|_| self.known.borrow().contains(&key))?).ok()
     }
 
-    pub fn require<T: FromValue>(&self, key: &'static str) -> Option<T> {
+    pub fn insist_on(&self, key: &str) {
         if !self.has(key) {
             self.reject(key, format!("{} needs `{key}`", self.heading));
         }
+    }
+
+    pub fn require<T: FromValue>(&self, key: &'static str) -> Option<T> {
+        self.insist_on(key);
         self.get(key)
     }
 
@@ -206,7 +218,10 @@ impl<'a> Table<'a> {
             self.reject(key, format!("`{key}` must be a list: {key} = [ ... ]"));
             return None;
         };
-        let items: Vec<_> = items.into_iter().map(|it| self.convert(key, it)).collect();
+        let items: Vec<_> = items
+            .into_iter()
+            .map(|it| self.convert(key, it, T::from_value))
+            .collect();
         items.into_iter().collect()
     }
 
@@ -301,9 +316,14 @@ impl<'a> Table<'a> {
         self.entries.get(key)
     }
 
-    fn convert<T: FromValue>(&self, key: &str, value: Value) -> Option<T> {
+    fn convert<T>(
+        &self,
+        key: &str,
+        value: Value,
+        read: impl FnOnce(Value) -> Result<T, String>,
+    ) -> Option<T> {
         let report = |why| self.report(value.offset(), format_args!("`{key}`: {why}"));
-        T::from_value(value).map_err(report).ok()
+        read(value).map_err(report).ok()
     }
 
     fn offset_of(&self, key: &str) -> usize {

@@ -7,7 +7,7 @@ use bgp_srv6::RouteDistinguisher;
 use dataplane_shim::{Circuit, InterfaceName, Vlans, VrfName};
 use ipnet::{IpNet, Ipv6Net};
 
-use super::behaviors::ReturnClass;
+use super::return_ports::ReturnClass;
 use super::routes::cannot_insert;
 use super::statement::Kind;
 use crate::model::state::Purpose;

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use dataplane_shim::{Behavior, Csid, CsidFlavor, Flavors, Sid};
 use ipnet::Ipv6Net;
 
-use super::keys::Keys;
+use super::keys::SidKeys;
 use super::locators::{self, LocatorConfig};
 use super::reader::Table;
 use super::resource::{Detail, Resource, Usage};
 use super::statement::{Settings, Statement};
 use super::value::routable;
-use super::{behaviors, policies};
+use super::{behaviors, policies, return_ports};
 use crate::model::csid::{self, Compression};
 use crate::model::report::Origin;
 use crate::model::state::Purpose;
@@ -87,7 +87,7 @@ pub(super) fn read(table: &Table, settings: &Settings) -> Option<Statement> {
     let address: Option<Ipv6Net> = table.get("address");
     let locator = locators::named(table, settings);
     let policy = policies::named(table);
-    let keys = Keys::new(
+    let keys = SidKeys::new(
         table,
         settings,
         address,
@@ -116,7 +116,7 @@ pub(super) fn read(table: &Table, settings: &Settings) -> Option<Statement> {
 
 pub(super) fn usages(sid: &SidConfig, prefix: Option<Ipv6Net>) -> Vec<Usage> {
     let mut usages = Vec::from_iter(sid.policy.as_deref().map(Usage::of_policy));
-    usages.extend(behaviors::usages(&sid.behavior));
+    usages.extend(return_ports::usages(&sid.behavior));
     usages.extend(prefix.map(|it| Usage::owning("address", Resource::Sid(it))));
     usages.extend(sid.purpose().map(|it| {
         let usage = Usage::owning("locator", Resource::Purpose(Arc::new(it)));

@@ -84,15 +84,18 @@ pub struct Bounded<T, const MIN: i64, const MAX: i64>(pub T);
 
 impl<T: TryFrom<i64>, const MIN: i64, const MAX: i64> FromValue for Bounded<T, MIN, MAX> {
     fn from_value(value: Value) -> Result<Self, String> {
-        let integer = value.as_integer();
-        let integer = integer.ok_or_else(|| expected("a whole number, without quotes", value))?;
-        integer
-            .get()
-            .filter(|number| (MIN..=MAX).contains(number))
-            .and_then(|number| T::try_from(number).ok())
-            .map(Self)
-            .ok_or_else(|| format!("{integer} is not from {MIN} to {MAX}"))
+        bounded(value, MIN, MAX).map(Self)
     }
+}
+
+pub fn bounded<T: TryFrom<i64>>(value: Value, least: i64, most: i64) -> Result<T, String> {
+    let integer = value.as_integer();
+    let integer = integer.ok_or_else(|| expected("a whole number, without quotes", value))?;
+    integer
+        .get()
+        .filter(|number| (least..=most).contains(number))
+        .and_then(|number| T::try_from(number).ok())
+        .ok_or_else(|| format!("{integer} is not from {least} to {most}"))
 }
 
 impl FromValue for String {
