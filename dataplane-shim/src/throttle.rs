@@ -53,9 +53,11 @@ impl Throttle {
     }
 
     pub fn finish(&mut self, started: Instant) {
-        self.not_before = self
-            .not_before
-            .max(Instant::now() + started.elapsed() * self.rest);
+        self.rest_after(started.elapsed());
+    }
+
+    pub fn rest_after(&mut self, work: Duration) {
+        self.not_before = self.not_before.max(Instant::now() + work * self.rest);
     }
 
     /// Asks again for work that failed.

@@ -17,7 +17,7 @@ mod routes;
 mod state;
 mod table;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod tracker;
 mod vrfs;
 
@@ -176,11 +176,7 @@ impl Host {
                     Some(&mut self.own).filter(|it| it.id() == id),
                 );
                 if let Some(namespace) = own.or(self.others.get_mut(&id)) {
-                    namespace.change(&mut self.state, |state| {
-                        updates
-                            .into_iter()
-                            .for_each(|it| state.apply(id, it, events));
-                    });
+                    namespace.apply(&mut self.state, updates, events);
                 }
                 len
             }

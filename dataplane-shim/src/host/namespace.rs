@@ -1,9 +1,10 @@
 //! What a back end needs to work in one network namespace.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{HostState, Mirror, NamespaceId};
+use super::{HostEvent, HostState, Mirror, NamespaceId, Update};
 use crate::netlink::{Connection, NamespaceHandle};
 
 #[derive(Debug)]
@@ -22,6 +23,9 @@ impl Namespace {
         connection: Connection,
         mirror: Mirror,
     ) -> Self {
+        for (id, table) in &mirror.tables {
+            handle.note_size(*id, table.len());
+        }
         Self {
             id,
             connection: Mutex::new(connection.belonging_to(handle.clone())),
@@ -42,15 +46,32 @@ impl Namespace {
         self.mirror.clone()
     }
 
-    /// Lets go of the mirror for the time of `work`, so that changing it copies nothing.
-    pub(super) fn change(&mut self, state: &mut HostState, work: impl FnOnce(&mut HostState)) {
+    pub(super) fn apply(
+        &mut self,
+        state: &mut HostState,
+        updates: Vec<Update>,
+        events: &mut Vec<HostEvent>,
+    ) {
+        // While it is shared, a change would copy it.
         self.mirror = Mirror::empty().clone();
-        work(state);
+        let mut tables = BTreeSet::new();
+        for update in updates {
+            if let Update::Routes(table, ..) = update {
+                tables.insert(table);
+            }
+            state.apply(self.id, update, events);
+        }
         self.mirror = state
             .mirrors
             .get(&self.id)
             .unwrap_or(Mirror::empty())
             .clone();
+        for (id, table) in tables
+            .into_iter()
+            .filter_map(|id| self.mirror.tables.get_key_value(&id))
+        {
+            self.handle.note_size(*id, table.len());
+        }
     }
 
     /// Routes that are changed through this connection cause no [`super::HostEvent`].

@@ -56,6 +56,11 @@ impl Table {
         routes.map_or(&[], |it| it)
     }
 
+    /// The number of prefixes.
+    pub(super) fn len(&self) -> usize {
+        self.plain.len() + self.source_specific.len()
+    }
+
     pub(super) fn keys(&self) -> impl Iterator<Item = Prefixes> {
         let plain = self.plain.keys().map(|to| (to, None));
         plain.chain(self.source_specific.keys().copied())

@@ -9,7 +9,7 @@ use super::Entry;
 use crate::Preference;
 use crate::netlink::route::RouteId;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Entries {
     /// The plain routes from BGP, which may number millions. A trie stores no key.
     learned: JointPrefixMap<IpNet, Entry>,
@@ -29,6 +29,10 @@ fn is_learned(id: &RouteId) -> bool {
 }
 
 impl Entries {
+    pub fn len(&self) -> usize {
+        self.learned.len() + self.others.len()
+    }
+
     pub fn get(&self, id: &RouteId) -> Option<&Entry> {
         match is_learned(id) {
             true => self.learned.get(&id.to),

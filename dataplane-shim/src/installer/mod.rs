@@ -3,6 +3,7 @@
 //! It changes no one else's: a route is created only where none has the same prefix and metric,
 //! replaced only where srv6d's own is known to be, and deleted only by srv6d's protocol number.
 
+mod audit;
 mod entries;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,12 +11,12 @@ use std::sync::Arc;
 
 use ipnet::{IpNet, Ipv6Net};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{RouteAttribute, RouteType};
 
+use self::audit::{Background, Findings, Outcome, Scope};
 use self::entries::Entries;
 use crate::netlink::route::{self, KernelRoute, Leg, RouteId};
-use crate::netlink::{Connection, Refusal, Request, seg6};
+use crate::netlink::{Connection, LARGE_TABLE, Refusal, Request, seg6};
 use crate::throttle::Throttle;
 use crate::{ROUTE_PROTOCOL, SID_METRIC};
 
@@ -72,7 +73,7 @@ impl Kernel {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Entry {
     target: Option<Target>,
     kernel: Kernel,
@@ -93,8 +94,7 @@ impl Entry {
 
 #[derive(Debug)]
 pub(crate) struct Installer {
-    table: u32,
-    protocols: &'static [u8],
+    scope: Scope,
     entries: Entries,
     /// Entries that may need a request, with repeats.
     changed: Vec<RouteId>,
@@ -106,6 +106,10 @@ pub(crate) struct Installer {
     /// Until the sweep: the routes of an earlier run that have not been asked for again.
     leftovers: Option<BTreeMap<RouteId, KernelRoute>>,
     audit: Throttle,
+    /// Whether the next audit may leave this thread. The first one may not, since nothing can be
+    /// written before it.
+    may_defer_audit: bool,
+    background: Option<Background>,
     retry: Throttle,
 }
 
@@ -114,8 +118,10 @@ impl Installer {
     /// wanted by then goes, unless `keep_leftovers` holds it until [`Self::sweep`].
     pub fn new(table: u32, keep_leftovers: bool) -> Self {
         Self {
-            table,
-            protocols: &[ROUTE_PROTOCOL],
+            scope: Scope {
+                table,
+                protocols: &[ROUTE_PROTOCOL],
+            },
             entries: Entries::default(),
             changed: Vec::new(),
             shaken: Vec::new(),
@@ -123,13 +129,15 @@ impl Installer {
             refused: BTreeMap::new(),
             leftovers: keep_leftovers.then(BTreeMap::new),
             audit: Throttle::wanted(),
+            may_defer_audit: false,
+            background: None,
             retry: Throttle::idle(),
         }
     }
 
     /// Has it also keep the routes with [`route::OVERRIDE_METRIC`], at the cost of a second dump.
     pub fn with_overrides(mut self) -> Self {
-        self.protocols = &[ROUTE_PROTOCOL, route::OVERRIDE_PROTOCOL];
+        self.scope.protocols = &[ROUTE_PROTOCOL, route::OVERRIDE_PROTOCOL];
         self
     }
 
@@ -188,7 +196,8 @@ impl Installer {
         self.refused.get(id)
     }
 
-    /// Something may have removed or changed srv6d's routes.
+    /// Something may have removed or changed srv6d's routes. A large table is read on another thread,
+    /// and mended by the first [`Self::sync`] after that.
     pub fn distrust(&mut self) {
         self.audit.ask();
     }
@@ -220,15 +229,9 @@ impl Installer {
             .namespace()
             .filter(|_| !self.new_links.is_empty())
         {
-            namespace.note_use(self.table, std::mem::take(&mut self.new_links));
+            namespace.note_use(self.scope.table, std::mem::take(&mut self.new_links));
         }
-        if let Some(started) = self.audit.start() {
-            let compared = self.compare(connection);
-            self.audit.finish(started);
-            if compared != Ok(true) {
-                self.audit.retry();
-            }
-        }
+        self.audit(connection);
         let retrying = self.retry.start();
         if retrying.is_some() {
             self.changed.extend(self.refused.keys());
@@ -249,37 +252,63 @@ impl Installer {
         refusals
     }
 
-    /// Learns what the kernel really has. Returns whether the dump was consistent.
-    fn compare(&mut self, connection: &mut Connection) -> Result<bool, Refusal> {
-        let (mut unknown, mut consistent) = (BTreeMap::new(), true);
-        for (_, entry) in self.entries.iter_mut() {
-            entry.found = Kernel::Nothing;
+    fn audit(&mut self, connection: &mut Connection) {
+        if let Some(background) = &mut self.background {
+            // These are about to be written.
+            self.changed
+                .iter()
+                .for_each(|id| background.note_write(*id, false));
         }
-        let families =
-            |protocol| [AddressFamily::Inet, AddressFamily::Inet6].map(|it| (it, protocol));
-        for (family, protocol) in self.protocols.iter().flat_map(families) {
-            consistent &=
-                route::dump_own_with(connection, family, self.table, *protocol, |route| {
-                    if let Some(entry) = self.entries.get_mut(&route.id) {
-                        entry.found = Kernel::holding(&route, entry.target.as_ref());
-                    } else {
-                        unknown.insert(route.id, route);
-                    }
-                })?;
+        if let Some(background) = self.background.take_if(|it| it.is_finished()) {
+            let (outcome, took) = background.finish();
+            match outcome {
+                Outcome::Read(findings) => self.heed(findings),
+                Outcome::Spoiled => {
+                    self.may_defer_audit = false;
+                    self.audit.ask();
+                }
+            }
+            self.audit.rest_after(took);
         }
-        for (id, entry) in self.entries.iter_mut() {
-            entry.kernel = entry.found;
-            if entry.kernel == Kernel::Current {
-                self.refused.remove(&id);
-            } else {
-                self.changed.push(id);
+        if self.background.is_some() {
+            return;
+        }
+        let Some(started) = self.audit.start() else {
+            return;
+        };
+        let large = connection.namespace().filter(|it| {
+            self.may_defer_audit
+                && (self.entries.len() > LARGE_TABLE || it.is_large(self.scope.table))
+        });
+        let background =
+            large.map(|it| Background::start(it.clone(), self.scope, self.entries.clone()));
+        self.background = background.and_then(Result::ok);
+        if self.background.is_none() {
+            let findings = audit::read(connection, self.scope, &mut self.entries);
+            self.heed(findings);
+            self.may_defer_audit = true;
+        }
+        self.audit.finish(started);
+    }
+
+    fn heed(&mut self, findings: Result<Findings, Refusal>) {
+        if !findings.as_ref().is_ok_and(|it| it.is_consistent) {
+            self.audit.retry();
+        }
+        let Ok(findings) = findings else { return };
+        for (id, found) in findings.entries {
+            if let Some(entry) = self.entries.get_mut(&id) {
+                entry.kernel = found;
+                match found {
+                    Kernel::Current => _ = self.refused.remove(&id),
+                    _ => self.changed.push(id),
+                }
             }
         }
         match &mut self.leftovers {
-            Some(leftovers) => *leftovers = unknown,
-            None => unknown.into_keys().for_each(|id| self.disown(id)),
+            Some(leftovers) => *leftovers = findings.unknown,
+            None => findings.unknown.into_keys().for_each(|id| self.disown(id)),
         }
-        Ok(consistent)
     }
 
     fn send_changes(&mut self, connection: &mut Connection) -> Vec<(RouteId, Refusal)> {
@@ -296,6 +325,10 @@ impl Installer {
 
         let (mut ids, mut requests) = (Vec::new(), Vec::new());
         for id in additions.into_iter().chain(removals) {
+            if let Some(background) = &mut self.background {
+                let entry = self.entries.get(&id);
+                background.note_write(id, entry.is_some_and(|it| it.target.is_none()));
+            }
             match self
                 .entries
                 .get(&id)
@@ -329,9 +362,13 @@ impl Installer {
     }
 
     fn request(&self, id: RouteId, target: Option<&Target>, kernel: Kernel) -> Request {
-        let mut message = route::own_route(self.table, id);
+        let mut message = route::own_route(self.scope.table, id);
         match target {
-            None => return Request::new(libc::RTM_DELROUTE, 0, &message),
+            None => {
+                // IPv4 deletes only a route of the type that is named.
+                message.header.kind = RouteType::Unspec;
+                return Request::new(libc::RTM_DELROUTE, 0, &message);
+            }
             Some(Target::NexthopObject(id)) => message.attributes.push(RouteAttribute::NhId(*id)),
             Some(Target::Reject(kind)) => message.header.kind = *kind,
             Some(Target::Legs(legs)) => message
@@ -359,3 +396,6 @@ impl Installer {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -7,7 +7,7 @@
 use netlink_packet_route::link::{LinkAttribute, LinkMessage};
 use rtnetlink::{LinkBridge, LinkDummy, LinkUnspec};
 
-use crate::host::Link;
+use crate::host::{Link, Mirror};
 use crate::netlink::{Connection, Refusal, Request, link};
 
 const NAME: &str = "srv6d";
@@ -27,6 +27,12 @@ fn find(connection: &mut Connection) -> Result<Option<Link>, Refusal> {
 
 fn create(connection: &mut Connection, device: LinkMessage) -> Result<(), Refusal> {
     connection.rtnetlink(async |netlink| netlink.link().add(device).execute().await)
+}
+
+pub(super) fn is_up(mirror: &Mirror, ifindex: u32) -> bool {
+    mirror
+        .link_named(NAME)
+        .is_some_and(|it| it.ifindex == ifindex && it.enabled)
 }
 
 /// Makes the device and sets it up, as far as that is needed. Returns its ifindex.

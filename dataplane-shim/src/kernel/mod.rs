@@ -195,42 +195,45 @@ impl Kernel {
         self.refusals.log();
         self.sync_settings(host);
         self.nexthops.retain(|id, _| host.namespace(*id).is_some());
-        for namespace in host.namespaces() {
-            let connection = &mut namespace.connection();
-            let mut nexthops = self.nexthops.get_mut(&namespace.id());
-            let mended = nexthops
-                .as_mut()
-                .is_some_and(|all| all.sync_additions(connection));
-            let here = self
-                .installers
-                .iter_mut()
-                .filter(|(_, it)| it.0.namespace == namespace.id());
-            for (vrf, (_, installer)) in here {
-                if mended {
-                    installer.distrust();
-                }
-                let refusals = installer.sync(connection);
-                if vrf.is_default() {
-                    let new = refusals.iter().filter_map(|(id, _)| match id.to {
-                        IpNet::V6(sid) if id.metric == SID_METRIC => Some(sid),
-                        _ => None,
-                    });
-                    let is_over = |sid: &Ipv6Net| installer.refusal(&sid_route(*sid)).is_none();
-                    let over = self.refused_sids.extract_if(.., is_over);
-                    over.chain(new.clone())
-                        .for_each(|it| self.news.note_sid(it));
-                    self.refused_sids.extend(new);
-                }
-                if let Some((route, refusal)) = refusals.first() {
-                    let (count, why) = (refusals.len(), routes::refused(refusal));
-                    tracing::warn!(
-                        "{count} routes of the VRF {vrf} are not installed; {}: {why}",
-                        route.to
-                    );
-                }
+        let mut mended = BTreeSet::new();
+        for (id, nexthops) in &mut self.nexthops {
+            if host
+                .namespace(*id)
+                .is_some_and(|it| nexthops.sync_additions(&mut it.connection()))
+            {
+                mended.insert(*id);
             }
-            if let Some(nexthops) = nexthops {
-                nexthops.sync_removals(connection);
+        }
+        for (vrf, (place, installer)) in &mut self.installers {
+            let Some(namespace) = host.namespace(place.namespace) else {
+                continue;
+            };
+            if mended.contains(&place.namespace) {
+                installer.distrust();
+            }
+            let refusals = installer.sync(&mut namespace.connection());
+            if vrf.is_default() {
+                let new = refusals.iter().filter_map(|(id, _)| match id.to {
+                    IpNet::V6(sid) if id.metric == SID_METRIC => Some(sid),
+                    _ => None,
+                });
+                let is_over = |sid: &Ipv6Net| installer.refusal(&sid_route(*sid)).is_none();
+                let over = self.refused_sids.extract_if(.., is_over);
+                over.chain(new.clone())
+                    .for_each(|it| self.news.note_sid(it));
+                self.refused_sids.extend(new);
+            }
+            if let Some((route, refusal)) = refusals.first() {
+                let (count, why) = (refusals.len(), routes::refused(refusal));
+                tracing::warn!(
+                    "{count} routes of the VRF {vrf} are not installed; {}: {why}",
+                    route.to
+                );
+            }
+        }
+        for (id, nexthops) in &mut self.nexthops {
+            if let Some(namespace) = host.namespace(*id) {
+                nexthops.sync_removals(&mut namespace.connection());
             }
         }
     }
@@ -252,7 +255,9 @@ impl Dataplane for Kernel {
         if events.iter().all(|it| matches!(it, HostEvent::Neighbor(_))) {
             return;
         }
-        if events.contains(&HostEvent::Links) && self.anchor.is_some() {
+        // Asking the kernel could wait while it flushes another link's routes.
+        let is_lost = |ifindex| !anchor::is_up(host.own_mirror(), ifindex);
+        if events.contains(&HostEvent::Links) && self.anchor.is_some_and(is_lost) {
             let old = self.anchor.take();
             if self.anchor(host).ok() != old {
                 self.refresh_groups(host, |_| true);

@@ -25,7 +25,7 @@ use netlink_packet_core::{NetlinkBuffer, NlasIterator};
 
 pub(crate) use connection::Connection;
 pub(crate) use monitor::{Monitor, Notification};
-pub(crate) use netns::NamespaceHandle;
+pub(crate) use netns::{LARGE_TABLE, NamespaceHandle};
 pub(crate) use raw::RawMessage;
 pub(crate) use refusal::Refusal;
 pub(crate) use request::{Attributes, Request};

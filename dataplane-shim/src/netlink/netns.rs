@@ -9,20 +9,30 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use super::Connection;
 use crate::Descriptors;
 
+/// A dump of more routes than this takes milliseconds.
+pub(crate) const LARGE_TABLE: usize = 2000;
+
 /// It keeps the namespace alive, so it must not outlast the VRF.
 #[derive(Clone, Debug)]
 pub(crate) struct NamespaceHandle {
     /// srv6d's own namespace has none: entering it needs no privilege.
     file: Option<Arc<File>>,
+    notes: Arc<Mutex<Notes>>,
+}
+
+/// What the mirror and the installers tell each other.
+#[derive(Debug, Default)]
+struct Notes {
     /// Each link that srv6d's routes have used, with the table of those routes.
-    used_links: Arc<Mutex<BTreeSet<(u32, u32)>>>,
+    used_links: BTreeSet<(u32, u32)>,
+    large_tables: BTreeSet<u32>,
 }
 
 impl NamespaceHandle {
     pub fn own() -> Self {
         Self {
             file: None,
-            used_links: Arc::default(),
+            notes: Arc::default(),
         }
     }
 
@@ -48,21 +58,32 @@ impl NamespaceHandle {
 
     /// Says that routes of srv6d's in `table` use these links, and could go with them.
     pub fn note_use(&self, table: u32, links: impl IntoIterator<Item = u32>) {
-        self.used_links()
+        self.notes()
+            .used_links
             .extend(links.into_iter().map(|link| (link, table)));
     }
 
     pub fn tables_using(&self, link: u32) -> Vec<u32> {
-        let all = self.used_links();
+        let all = &self.notes().used_links;
         all.range((link, 0)..=(link, u32::MAX))
             .map(|it| it.1)
             .collect()
     }
 
-    fn used_links(&self) -> MutexGuard<'_, BTreeSet<(u32, u32)>> {
-        self.used_links
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
+    /// Says how many routes others have in a table.
+    pub fn note_size(&self, table: u32, routes: usize) {
+        match routes > LARGE_TABLE {
+            true => self.notes().large_tables.insert(table),
+            false => self.notes().large_tables.remove(&table),
+        };
+    }
+
+    pub fn is_large(&self, table: u32) -> bool {
+        self.notes().large_tables.contains(&table)
+    }
+
+    fn notes(&self) -> MutexGuard<'_, Notes> {
+        self.notes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn visit<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {

@@ -2,7 +2,7 @@
 
 mod commands;
 mod inference;
-mod kernel;
+pub mod kernel;
 mod view;
 mod vrfs;
 
