@@ -2,16 +2,19 @@
 
 use std::fmt::Write;
 use std::io;
+use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use dataplane_shim::{
     Change, Dataplane, Group, GroupId, Host, Kernel, Preference, Route, RouteKey, Via, VrfName,
 };
+use futures_util::{StreamExt, TryStreamExt, stream};
 use ipnet::Ipv6Net;
+use rtnetlink::RouteMessageBuilder;
 
 use crate::contest::{Contest, Rate};
-use crate::lab::Lab;
+use crate::lab::{Lab, ROUTER_OUT};
 use crate::rig::prefix;
 
 const ROUTES: usize = 100_000;
@@ -97,22 +100,49 @@ async fn kernel_back_end() -> Result<Duration> {
     Ok(started.elapsed())
 }
 
+/// The same routes through the crate's client, with this many requests under way at a time.
+async fn rtnetlink_crate(in_flight: usize) -> Result<Duration> {
+    let gateway: Ipv6Addr = "fe80::2".parse()?;
+    let started = Instant::now();
+    let (connection, netlink, _) = rtnetlink::new_connection()?;
+    tokio::spawn(connection);
+    let requests = stream::iter(destinations()).map(|to| {
+        let route = RouteMessageBuilder::<Ipv6Addr>::new()
+            .destination_prefix(to.addr(), to.prefix_len())
+            .gateway(gateway)
+            .output_interface(ROUTER_OUT.into())
+            .protocol(dataplane_shim::ROUTE_PROTOCOL.into());
+        netlink.route().add(route.priority(10).build()).execute()
+    });
+    requests
+        .buffer_unordered(in_flight)
+        .try_collect::<()>()
+        .await?;
+    Ok(started.elapsed())
+}
+
+fn in_router(install: impl AsyncFnOnce() -> Result<Duration> + Send) -> Result<Rate> {
+    measure(|lab| {
+        lab.open("router", || {
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?;
+            runtime.block_on(install()).map_err(io::Error::other)
+        })
+    })
+}
+
 pub fn contest() -> Contest {
     Contest::new("install")
         .with("ip -batch", |_| ip_batch("", "via fe80::2 dev out0"))
         .with("ip -batch, with a next-hop object", |_| {
             ip_batch("nexthop add id 1 via fe80::2 dev out0\n", "nhid 1")
         })
-        .with("srv6d's kernel back end", |_| {
-            measure(|lab| {
-                lab.open("router", || {
-                    let runtime = tokio::runtime::Builder::new_current_thread()
-                        .enable_all()
-                        .build()?;
-                    runtime
-                        .block_on(kernel_back_end())
-                        .map_err(io::Error::other)
-                })
-            })
+        .with("the rtnetlink crate", |_| {
+            in_router(async || rtnetlink_crate(1).await)
         })
+        .with("the rtnetlink crate, 64 at a time", |_| {
+            in_router(async || rtnetlink_crate(64).await)
+        })
+        .with("srv6d's kernel back end", |_| in_router(kernel_back_end))
 }
