@@ -113,3 +113,42 @@ impl HostState {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_vrf_device_is_needed_while_a_port_of_the_fast_path_is_in_it() {
+        let (mut host, own, red) = (
+            HostState::fake(),
+            VrfName::default(),
+            "red".parse().unwrap(),
+        );
+        let device = Link {
+            vrf_table: Some(7),
+            ..Link::ethernet("red", 2, [2; 6])
+        };
+        let port = |master| Link {
+            master,
+            ..Link::ethernet("eth0", 3, [4; 6])
+        };
+        let verdict = |host: &mut HostState| {
+            let unsettled = std::mem::take(&mut host.demand.unsettled);
+            unsettled.contains(&red).then(|| host.needs(&red))
+        };
+        host.set_link(&own, device);
+        host.set_link(&own, port(Some(2)));
+        assert_eq!(verdict(&mut host), Some(false));
+        host.set_ports(&["eth0".parse().unwrap()]);
+        assert_eq!(verdict(&mut host), Some(true));
+        host.set_link(&own, Link::ethernet("eth1", 4, [6; 6]));
+        assert_eq!(verdict(&mut host), None);
+        host.set_link(&own, port(None));
+        assert_eq!(verdict(&mut host), Some(false));
+        host.set_link(&own, port(Some(2)));
+        assert_eq!(verdict(&mut host), Some(true));
+        host.set_ports(&[]);
+        assert_eq!(verdict(&mut host), Some(false));
+    }
+}

@@ -75,8 +75,8 @@ impl HostState {
     /// The SID or route with this key that is in force, and whether the kernel has it.
     pub(crate) fn foreign_route(&self, key: &RouteKey) -> Option<(&HostRoute, bool)> {
         let (place, prefixes) = (self.any_place(&key.vrf)?, (key.to, key.from));
-        let fed = self.fed_at(place, prefixes).map(|route| (route, false));
-        fed.or_else(|| {
+        let fpm = self.fpm_at(place, prefixes).map(|route| (route, false));
+        fpm.or_else(|| {
             let route = self.table(place)?.best(prefixes)?;
             route.has_srv6().then_some((route, true))
         })
@@ -92,12 +92,12 @@ impl HostState {
             let place = self.any_place(&vrf).into_iter();
             let keys = place.flat_map(move |place| {
                 let table = self.table(place);
-                let only_fed = self.fed_keys(place).filter(move |key| {
+                let only_by_fpm = self.fpm_keys(place).filter(move |key| {
                     !table.is_some_and(|it| it.srv6.contains(key))
-                        && self.fed_at(place, *key).is_some()
+                        && self.fpm_at(place, *key).is_some()
                 });
                 let in_kernel = table.into_iter().flat_map(|it| it.srv6.iter().copied());
-                in_kernel.chain(only_fed)
+                in_kernel.chain(only_by_fpm)
             });
             keys.map(move |(to, from)| RouteKey {
                 vrf: vrf.clone(),
@@ -251,18 +251,18 @@ impl HostState {
         })
     }
 
-    pub(super) fn fed_keys(&self, place: Place) -> impl Iterator<Item = Prefixes> {
+    pub(super) fn fpm_keys(&self, place: Place) -> impl Iterator<Item = Prefixes> {
         let is_own = place.namespace == self.own_id();
         self.feed.keys(place.table).filter(move |_| is_own)
     }
 
     /// zebra's route from FPM, unless the kernel has a better one or as good a copy.
-    pub(super) fn fed_at(&self, place: Place, key: Prefixes) -> Option<&HostRoute> {
-        let fed = self.feed.route(place.table, key);
-        let fed = fed.filter(|_| place.namespace == self.own_id())?;
+    pub(super) fn fpm_at(&self, place: Place, key: Prefixes) -> Option<&HostRoute> {
+        let fpm = self.feed.route(place.table, key);
+        let fpm = fpm.filter(|_| place.namespace == self.own_id())?;
         let kernel = self.table(place).and_then(|table| table.best(key));
         let yields =
-            kernel.is_some_and(|it| it.is_local() || it.metric < fed.metric || it.is_copy_of(fed));
-        (!yields).then_some(fed)
+            kernel.is_some_and(|it| it.is_local() || it.metric < fpm.metric || it.is_copy_of(fpm));
+        (!yields).then_some(fpm)
     }
 }

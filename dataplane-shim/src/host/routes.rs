@@ -84,7 +84,7 @@ pub struct HostRoute {
     pub metric: u32,
     pub(crate) kind: RouteKind,
     pub(super) nexthop_object: Option<u32>,
-    /// A dump leaves out the IPv6 routes of the same metric that were added between two legs of a
+    /// A dump leaves out the IPv6 routes of the same metric that were added between two next hops of a
     /// multipath route. They show when it goes.
     pub(super) may_hide_others: bool,
     pub(super) protocol: u8,
@@ -98,20 +98,20 @@ pub struct HostRoute {
 impl HostRoute {
     /// `None` for multicast routes.
     pub(super) fn new(route: KernelRoute) -> Option<Self> {
-        let hops = route.legs.iter().map(|leg| NextHop {
-            ifindex: leg.ifindex,
-            gateway: leg.gateway,
-            weight: leg.weight,
-            encapsulates: leg.encap.is_some(),
-            srv6: leg.encap.as_ref().and_then(Srv6::decode).map(Arc::new),
+        let hops = route.nexthops.iter().map(|hop| NextHop {
+            ifindex: hop.ifindex,
+            gateway: hop.gateway,
+            weight: hop.weight,
+            encapsulates: hop.encap.is_some(),
+            srv6: hop.encap.as_ref().and_then(Srv6::decode).map(Arc::new),
         });
-        let kind = match (route.kind, route.legs.first()) {
+        let kind = match (route.kind, route.nexthops.first()) {
             (RouteType::Multicast, _) => return None,
             (RouteType::Unicast, Some(_)) => RouteKind::Forward(Forwarding {
                 hops: hops.collect(),
                 mtu: route.mtu,
             }),
-            (RouteType::Local, leg) => RouteKind::Address(leg.map_or(0, |leg| leg.ifindex)),
+            (RouteType::Local, hop) => RouteKind::Address(hop.map_or(0, |hop| hop.ifindex)),
             (RouteType::Broadcast | RouteType::Anycast, _) => RouteKind::Shared,
             (RouteType::BlackHole, _) => RouteKind::Blackhole,
             (RouteType::Unreachable, _) => RouteKind::Unreachable,
@@ -124,7 +124,7 @@ impl HostRoute {
         });
         let ties = Ties {
             device: route
-                .legs
+                .nexthops
                 .first()
                 .map(|it| it.ifindex)
                 .filter(|_| !route.multipath),
@@ -198,14 +198,14 @@ impl HostRoute {
             })
     }
 
-    /// Whether this route of the kernel's is what zebra sent over FPM as `fed`. It is not if the
+    /// Whether this route of the kernel's is what zebra sent over FPM as `fpm`. It is not if the
     /// kernel has refused that one and kept an older one, or has dropped its encapsulation.
-    pub(super) fn is_copy_of(&self, fed: &Self) -> bool {
+    pub(super) fn is_copy_of(&self, fpm: &Self) -> bool {
         let within = |one: &Self, other: &Self| {
             let has = |hop: &NextHop| other.hops().iter().any(|it| it.srv6 == hop.srv6);
             one.hops().iter().all(has)
         };
-        self.metric == fed.metric && within(self, fed) && within(fed, self)
+        self.metric == fpm.metric && within(self, fpm) && within(fpm, self)
     }
 
     /// False for blackhole, unreachable and prohibit routes, and while no link of it has a carrier.

@@ -100,7 +100,7 @@ impl HostState {
             let links = whole.into_iter().flat_map(|it| it.links.keys());
             events.extend(links.map(|&ifindex| HostEvent::Link(LinkKey { namespace, ifindex })));
             keys.extend(self.table(place).into_iter().flat_map(|table| table.keys()));
-            keys.extend(self.fed_keys(place));
+            keys.extend(self.fpm_keys(place));
         }
         if !keys.is_empty() {
             self.unannounced.push_back((name.clone(), keys.into_iter()));

@@ -15,7 +15,7 @@ use netlink_packet_route::route::{RouteAttribute, RouteType};
 
 use self::audit::{Background, Findings, Outcome, Scope};
 use self::entries::Entries;
-use crate::netlink::route::{self, KernelRoute, Leg, RouteId};
+use crate::netlink::route::{self, KernelRoute, Nexthop, RouteId};
 use crate::netlink::{Connection, LARGE_TABLE, Refusal, Request, seg6};
 use crate::throttle::Throttle;
 use crate::{ROUTE_PROTOCOL, SID_METRIC};
@@ -31,7 +31,7 @@ pub(crate) fn sid_route(prefix: Ipv6Net) -> RouteId {
 /// Where a route leads.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Target {
-    Legs(Arc<[Leg]>),
+    Legs(Arc<[Nexthop]>),
     NexthopObject(u32),
     /// A blackhole, unreachable or prohibit route.
     Reject(RouteType),
@@ -42,15 +42,15 @@ impl Target {
         match self {
             Self::NexthopObject(id) => route.nexthop_object == Some(*id),
             Self::Reject(kind) => route.kind == *kind,
-            Self::Legs(legs) => {
-                let same = |(wanted, found): (&Leg, &Leg)| {
+            Self::Legs(nexthops) => {
+                let same = |(wanted, found): (&Nexthop, &Nexthop)| {
                     (wanted.ifindex, wanted.gateway) == (found.ifindex, found.gateway)
-                        && (wanted.weight == found.weight || legs.len() == 1)
+                        && (wanted.weight == found.weight || nexthops.len() == 1)
                         && seg6::same(wanted.encap.as_ref(), found.encap.as_ref())
                 };
                 route.nexthop_object.is_none()
-                    && legs.len() == route.legs.len()
-                    && legs.iter().zip(&route.legs).all(same)
+                    && nexthops.len() == route.nexthops.len()
+                    && nexthops.iter().zip(&route.nexthops).all(same)
             }
         }
     }
@@ -142,8 +142,8 @@ impl Installer {
     }
 
     pub fn set(&mut self, id: RouteId, target: Option<Target>) {
-        if let Some(Target::Legs(legs)) = &target {
-            self.new_links.extend(legs.iter().map(|it| it.ifindex));
+        if let Some(Target::Legs(nexthops)) = &target {
+            self.new_links.extend(nexthops.iter().map(|it| it.ifindex));
         }
         match self.entries.get_mut(&id) {
             Some(entry) if entry.target == target => return,
@@ -371,9 +371,9 @@ impl Installer {
             }
             Some(Target::NexthopObject(id)) => message.attributes.push(RouteAttribute::NhId(*id)),
             Some(Target::Reject(kind)) => message.header.kind = *kind,
-            Some(Target::Legs(legs)) => message
+            Some(Target::Legs(nexthops)) => message
                 .attributes
-                .extend(route::leg_attributes(id.to, legs)),
+                .extend(route::leg_attributes(id.to, nexthops)),
         }
         let flags = if kernel == Kernel::Nothing {
             NLM_F_EXCL

@@ -10,7 +10,7 @@ use std::net::IpAddr;
 
 use crate::installer::{Installer, Target};
 use crate::netlink::Refusal;
-use crate::netlink::route::{Leg, RouteId};
+use crate::netlink::route::{Nexthop, RouteId};
 use crate::news::Newsletter;
 use crate::{Behavior, Host, SID_METRIC, wanted::Wanted};
 
@@ -60,9 +60,9 @@ impl Dx4Neighbors {
                 // Its route here may be refused, or no longer be.
                 news.note_sid(*prefix);
                 let gateway = Some(to.nexthop);
-                let legs = [Leg {
+                let legs = [Nexthop {
                     gateway,
-                    ..Leg::device(ifindex)
+                    ..Nexthop::device(ifindex)
                 }];
                 self.installer
                     .set(route_to(to.nexthop), Some(Target::Legs(legs.into())));

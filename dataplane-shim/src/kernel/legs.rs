@@ -4,13 +4,13 @@ use std::net::Ipv6Addr;
 use std::num::NonZeroU16;
 use std::sync::Arc;
 
-use crate::netlink::route::Leg;
+use crate::netlink::route::Nexthop;
 
 const HEAVIEST: u64 = 256;
 
 /// Merges equal paths, which the kernel refuses, and scales the weights into its range.
-pub(super) fn weigh(paths: impl IntoIterator<Item = (Leg, NonZeroU16)>) -> Arc<[Leg]> {
-    let mut merged: Vec<(Leg, u64)> = Vec::new();
+pub(super) fn weigh(paths: impl IntoIterator<Item = (Nexthop, NonZeroU16)>) -> Arc<[Nexthop]> {
+    let mut merged: Vec<(Nexthop, u64)> = Vec::new();
     for (leg, weight) in paths {
         match merged.iter_mut().find(|(other, _)| *other == leg) {
             Some((_, sum)) => *sum += u64::from(weight.get()),
@@ -21,7 +21,7 @@ pub(super) fn weigh(paths: impl IntoIterator<Item = (Leg, NonZeroU16)>) -> Arc<[
         .iter()
         .map(|(_, weight)| *weight)
         .fold(HEAVIEST, u64::max);
-    let legs = merged.into_iter().map(|(leg, weight)| Leg {
+    let legs = merged.into_iter().map(|(leg, weight)| Nexthop {
         weight: ((weight * HEAVIEST + scale / 2) / scale).max(1) as u16,
         ..leg
     });
@@ -30,11 +30,11 @@ pub(super) fn weigh(paths: impl IntoIterator<Item = (Leg, NonZeroU16)>) -> Arc<[
 
 /// For an IPv6 route that lists its legs itself. If there are several, each must have a gateway, so
 /// SRv6 legs get one that is never used.
-pub(super) fn inline(legs: &Arc<[Leg]>) -> Arc<[Leg]> {
+pub(super) fn inline(legs: &Arc<[Nexthop]>) -> Arc<[Nexthop]> {
     if legs.len() == 1 {
         return legs.clone();
     }
-    let legs = legs.iter().zip(1..).map(|(leg, number)| Leg {
+    let legs = legs.iter().zip(1..).map(|(leg, number)| Nexthop {
         gateway: leg.gateway.or(Some(
             Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0x86, number).into(),
         )),
@@ -50,7 +50,7 @@ mod tests {
     fn weights(paths: &[(u32, u16)]) -> Vec<(u32, u16)> {
         let paths = paths
             .iter()
-            .map(|&(link, weight)| (Leg::device(link), weight.try_into().unwrap()));
+            .map(|&(link, weight)| (Nexthop::device(link), weight.try_into().unwrap()));
         weigh(paths)
             .iter()
             .map(|leg| (leg.ifindex, leg.weight))

@@ -423,7 +423,7 @@ impl Dataplane for Kernel {
                         .entry(*self.edge.aliases.get(&sid).unwrap_or(&sid))
                         .or_default();
                     for leg in route
-                        .legs
+                        .nexthops
                         .iter()
                         .filter_map(|leg| seg6::counters(leg.encap.as_ref()?))
                     {

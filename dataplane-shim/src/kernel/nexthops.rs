@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::GroupId;
 use crate::netlink::nexthop::{self, Object};
-use crate::netlink::route::Leg;
+use crate::netlink::route::Nexthop;
 use crate::netlink::{Connection, Refusal};
 use crate::throttle::Throttle;
 
@@ -18,9 +18,9 @@ const FIRST_ID: u32 = 0x8600_0000;
 
 #[derive(Debug)]
 pub(super) struct Nexthops {
-    groups: HashMap<GroupId, (u32, Arc<[Leg]>)>,
+    groups: HashMap<GroupId, (u32, Arc<[Nexthop]>)>,
     /// Each member's id, and the number of groups that have it.
-    members: HashMap<Leg, (u32, usize)>,
+    members: HashMap<Nexthop, (u32, usize)>,
     wanted: BTreeMap<u32, Object>,
     /// All that the kernel has; `None` for someone else's.
     kernel: BTreeMap<u32, Option<Object>>,
@@ -32,8 +32,8 @@ pub(super) struct Nexthops {
     audit: Throttle,
 }
 
-fn unweighted(leg: &Leg) -> Leg {
-    Leg {
+fn unweighted(leg: &Nexthop) -> Nexthop {
+    Nexthop {
         weight: 1,
         ..leg.clone()
     }
@@ -68,7 +68,7 @@ impl Nexthops {
     }
 
     /// The legs must differ in more than their weights.
-    pub fn set(&mut self, group: GroupId, legs: Option<Arc<[Leg]>>) {
+    pub fn set(&mut self, group: GroupId, legs: Option<Arc<[Nexthop]>>) {
         let (old_id, old_legs) = self.groups.remove(&group).unzip();
         match legs {
             Some(legs) => {
@@ -85,7 +85,7 @@ impl Nexthops {
         }
     }
 
-    fn acquire(&mut self, leg: &Leg) -> u32 {
+    fn acquire(&mut self, leg: &Nexthop) -> u32 {
         let leg = unweighted(leg);
         if let Some((id, users)) = self.members.get_mut(&leg) {
             *users += 1;
@@ -98,7 +98,7 @@ impl Nexthops {
         id
     }
 
-    fn release(&mut self, leg: &Leg) {
+    fn release(&mut self, leg: &Nexthop) {
         let leg = unweighted(leg);
         match self.members.get_mut(&leg) {
             Some((_, users @ 2..)) => *users -= 1,

@@ -10,7 +10,7 @@ use std::num::NonZeroU16;
 
 use ipnet::{IpNet, Ipv6Net};
 
-use crate::netlink::route::Leg;
+use crate::netlink::route::Nexthop;
 use crate::wanted::Wanted;
 use crate::{Behavior, Host, RouteKey, Via, VrfName};
 
@@ -86,12 +86,12 @@ impl ReturnLinks {
 
     /// A path's leg, once for each link that it is to name. Which of them a packet takes makes no
     /// difference, since Linux looks the outer packet up afresh.
-    pub fn copies(&self, vrf: &VrfName, via: &Via, leg: Leg) -> Vec<Leg> {
+    pub fn copies(&self, vrf: &VrfName, via: &Via, leg: Nexthop) -> Vec<Nexthop> {
         let links = far_end(via).and_then(|sid| self.links.get(&sid));
         let Some(links) = links.filter(|links| vrf.is_default() && !links.is_empty()) else {
             return vec![leg];
         };
-        let on = |ifindex: &u32| Leg {
+        let on = |ifindex: &u32| Nexthop {
             ifindex: *ifindex,
             ..leg.clone()
         };
@@ -100,7 +100,7 @@ impl ReturnLinks {
 }
 
 /// Divides each path's weight among its [copies](ReturnLinks::copies).
-pub(super) fn share(paths: Vec<(Vec<Leg>, NonZeroU16)>) -> Vec<(Leg, NonZeroU16)> {
+pub(super) fn share(paths: Vec<(Vec<Nexthop>, NonZeroU16)>) -> Vec<(Nexthop, NonZeroU16)> {
     let most = paths.iter().map(|(legs, _)| legs.len()).max().unwrap_or(1);
     let heaviest = paths.iter().map(|(_, weight)| weight.get()).max();
     // Without copies the weights stay as they are. With them they are as fine as 16 bits allow.
@@ -124,7 +124,7 @@ mod tests {
     #[test]
     fn a_path_keeps_its_share_however_many_links_it_names() {
         let path = |links: &[u32], weight| {
-            let legs = Vec::from_iter(links.iter().copied().map(Leg::device));
+            let legs = Vec::from_iter(links.iter().copied().map(Nexthop::device));
             (legs, NonZeroU16::new(weight).unwrap())
         };
         let weights = |paths| Vec::from_iter(weigh(share(paths)).iter().map(|leg| leg.weight));

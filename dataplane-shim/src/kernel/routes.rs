@@ -11,7 +11,7 @@ use super::{Kernel, legs, return_links};
 use crate::guard::Policy;
 use crate::host::NamespaceId;
 use crate::installer::Target;
-use crate::netlink::route::{Leg, RouteId};
+use crate::netlink::route::{Nexthop, RouteId};
 use crate::netlink::{Refusal, seg6};
 use crate::wanted::{NO_SOURCE, usable_paths};
 use crate::{
@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// A group's usable paths and the namespace that they are in, or why there is none.
-pub(super) type Resolved = Result<(NamespaceId, Arc<[Leg]>), String>;
+pub(super) type Resolved = Result<(NamespaceId, Arc<[Nexthop]>), String>;
 
 pub(super) fn refused(refusal: &Refusal) -> String {
     match refusal.errno {
@@ -55,12 +55,12 @@ impl Kernel {
         Ok(())
     }
 
-    fn leg(&mut self, host: &Host, vrf: &VrfName, via: &Via) -> Result<Leg, String> {
+    fn leg(&mut self, host: &Host, vrf: &VrfName, via: &Via) -> Result<Nexthop, String> {
         self.capabilities.path(host, vrf, via)?;
         match via {
-            Via::Gateway { address, interface } => Ok(Leg {
+            Via::Gateway { address, interface } => Ok(Nexthop {
                 gateway: Some(*address),
-                ..Leg::device(host.gateway_link(vrf, *address, interface.as_ref())?)
+                ..Nexthop::device(host.gateway_link(vrf, *address, interface.as_ref())?)
             }),
             Via::Segments {
                 segments,
@@ -74,9 +74,9 @@ impl Kernel {
                 };
                 self.prepare_headend(host, *mode == EncapMode::Insert, *hmac_key)?;
                 self.settings.need_rules_for(vrf);
-                Ok(Leg {
+                Ok(Nexthop {
                     encap: Some(seg6::headend(segments, *mode, *hmac_key)),
-                    ..Leg::device(device)
+                    ..Nexthop::device(device)
                 })
             }
         }
@@ -102,7 +102,7 @@ impl Kernel {
                 self.flipped.insert(id);
             }
             self.dropping.insert(id, why.clone());
-            paths = Ok(vec![(vec![Leg::device(dummy)], NonZeroU16::MIN)]);
+            paths = Ok(vec![(vec![Nexthop::device(dummy)], NonZeroU16::MIN)]);
         }
         Some(paths.and_then(|paths| {
             let (place, namespace) = host.locate(&group.vrf)?;

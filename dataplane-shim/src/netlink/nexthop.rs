@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use netlink_packet_core::{NLA_F_NESTED, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE};
 
-use super::route::{Encap, Leg, RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
+use super::route::{Encap, Nexthop, RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
 use super::{Attributes, Connection, Refusal, Request, address, attribute, attribute_u32, octets};
 use crate::ROUTE_PROTOCOL;
 
@@ -21,7 +21,7 @@ const ENCAP: u16 = 8;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Object {
     /// With weight 1.
-    Single(Leg),
+    Single(Nexthop),
     /// Other objects, with weights from 1 to 256.
     Group(Vec<(u32, u16)>),
 }
@@ -45,10 +45,10 @@ impl Object {
                 });
             return Self::Group(members.collect());
         }
-        Self::Single(Leg {
+        Self::Single(Nexthop {
             gateway: attribute(attributes, 0, GATEWAY).and_then(address),
             encap: Encap::parse(attributes, ENCAP_TYPE, ENCAP),
-            ..Leg::device(attribute_u32(attributes, 0, OIF).unwrap_or(0))
+            ..Nexthop::device(attribute_u32(attributes, 0, OIF).unwrap_or(0))
         })
     }
 
@@ -64,17 +64,17 @@ impl Object {
                 all = all.bytes(GROUP, &members.collect::<Vec<_>>());
                 libc::AF_UNSPEC
             }
-            Self::Single(leg) => {
-                all = all.u32(OIF, leg.ifindex);
-                if let Some(gateway) = leg.gateway {
+            Self::Single(hop) => {
+                all = all.u32(OIF, hop.ifindex);
+                if let Some(gateway) = hop.gateway {
                     all = all.bytes(GATEWAY, &octets(gateway));
                 }
-                if let Some(encap) = &leg.encap {
+                if let Some(encap) = &hop.encap {
                     all = all.bytes(ENCAP_TYPE, &encap.kind.to_ne_bytes());
                     all = all.bytes(ENCAP | NLA_F_NESTED, &encap.attributes);
                 }
                 // Routes of both families can use an IPv6 next hop.
-                match leg.gateway {
+                match hop.gateway {
                     Some(IpAddr::V4(_)) => libc::AF_INET,
                     _ => libc::AF_INET6,
                 }

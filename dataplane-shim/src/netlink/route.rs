@@ -55,7 +55,7 @@ impl Encap {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Leg {
+pub(crate) struct Nexthop {
     pub ifindex: u32,
     pub gateway: Option<IpAddr>,
     /// From 1 to 256.
@@ -63,7 +63,9 @@ pub(crate) struct Leg {
     pub encap: Option<Encap>,
 }
 
-impl Leg {
+pub(crate) type Leg = Nexthop;
+
+impl Nexthop {
     pub fn device(ifindex: u32) -> Self {
         Self {
             ifindex,
@@ -86,18 +88,18 @@ impl Leg {
         }
     }
 
-    /// The legs in RTA_MULTIPATH, each a `struct rtnexthop` with its attributes.
+    /// The next hops in RTA_MULTIPATH, each a `struct rtnexthop` with its attributes.
     fn parse_all(mut bytes: &[u8]) -> impl Iterator<Item = (RouteNextHopFlags, Self)> {
         std::iter::from_fn(move || {
             let &[len0, len1, flags, hops, ref ifindex @ ..] = bytes.first_chunk::<8>()?;
             let len = usize::from(u16::from_ne_bytes([len0, len1]));
-            let leg = Self::parse(
+            let hop = Self::parse(
                 u32::from_ne_bytes(*ifindex),
                 u16::from(hops) + 1,
                 bytes.get(8..len)?,
             );
             bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
-            Some((RouteNextHopFlags::from_bits_retain(flags), leg))
+            Some((RouteNextHopFlags::from_bits_retain(flags), hop))
         })
     }
 
@@ -128,16 +130,16 @@ pub(crate) struct KernelRoute {
     pub protocol: u8,
     pub nexthop_object: Option<u32>,
     /// Without the dead ones.
-    pub legs: Vec<Leg>,
-    /// It came with a list of legs, of which one or none may be alive.
+    pub nexthops: Vec<Nexthop>,
+    /// It came with a list of next hops, of which one or none may be alive.
     pub multipath: bool,
-    /// Of such a list, the links of the dead legs, and those of the others that lack a carrier.
+    /// Of such a list, the links of the dead next hops, and those of the others that lack a carrier.
     pub dead_links: Vec<u32>,
     pub links_without_carrier: Vec<u32>,
     /// Only for IPv4.
     pub preferred_source: Option<Ipv4Addr>,
     pub is_host_scoped: bool,
-    /// No leg has a carrier.
+    /// No next hop has a carrier.
     pub link_down: bool,
     /// Lookups pass over it: it has no carrier, and `ignore_routes_with_linkdown` is set.
     pub dead: bool,
@@ -198,21 +200,22 @@ impl KernelRoute {
             _ => None,
         };
         let list = attribute(attributes, 0, libc::RTA_MULTIPATH);
-        let (mut legs, mut dead_links, mut links_without_carrier) = (vec![], vec![], vec![]);
-        for (flags, leg) in list.into_iter().flat_map(Leg::parse_all) {
+        let (mut nexthops, mut dead_links, mut links_without_carrier) = (vec![], vec![], vec![]);
+        for (flags, hop) in list.into_iter().flat_map(Nexthop::parse_all) {
             if flags.contains(RouteNextHopFlags::Dead) {
-                dead_links.push(leg.ifindex);
+                dead_links.push(hop.ifindex);
                 continue;
             }
             if flags.contains(RouteNextHopFlags::Linkdown) {
-                links_without_carrier.push(leg.ifindex);
+                links_without_carrier.push(hop.ifindex);
             }
-            legs.push(leg);
+            nexthops.push(hop);
         }
         let link_down = match list {
-            Some(_) => links_without_carrier.len() == legs.len(),
+            Some(_) => links_without_carrier.len() == nexthops.len(),
             None => {
-                legs.extend(number(libc::RTA_OIF).map(|oif| Leg::parse(oif, 1, attributes)));
+                nexthops
+                    .extend(number(libc::RTA_OIF).map(|oif| Nexthop::parse(oif, 1, attributes)));
                 header.flags.contains(RouteFlags::Linkdown)
             }
         };
@@ -220,7 +223,7 @@ impl KernelRoute {
         let metrics = attribute(attributes, 0, libc::RTA_METRICS).unwrap_or_default();
         let multipath = list.is_some();
         let dead = match multipath {
-            true => legs.is_empty(),
+            true => nexthops.is_empty(),
             false => header.flags.contains(RouteFlags::Dead),
         };
         Some(Self {
@@ -234,7 +237,7 @@ impl KernelRoute {
             kind: header.kind,
             protocol: header.protocol.into(),
             nexthop_object: number(RTA_NH_ID),
-            legs,
+            nexthops,
             multipath,
             dead_links,
             links_without_carrier,
@@ -340,16 +343,16 @@ pub(crate) fn offload_note(route: &KernelRoute, offloaded: bool) -> Vec<u8> {
     bytes
 }
 
-pub(crate) fn leg_attributes(to: IpNet, legs: &[Leg]) -> Vec<RouteAttribute> {
-    if let [leg] = legs {
-        return [leg.attributes(to), vec![RouteAttribute::Oif(leg.ifindex)]].concat();
+pub(crate) fn leg_attributes(to: IpNet, nexthops: &[Nexthop]) -> Vec<RouteAttribute> {
+    if let [hop] = nexthops {
+        return [hop.attributes(to), vec![RouteAttribute::Oif(hop.ifindex)]].concat();
     }
-    let hops = legs.iter().map(|leg| {
-        let mut hop = RouteNextHop::default();
-        hop.interface_index = leg.ifindex;
-        hop.hops = leg.weight.saturating_sub(1).min(255) as u8;
-        hop.attributes = leg.attributes(to);
-        hop
+    let hops = nexthops.iter().map(|hop| {
+        let mut entry = RouteNextHop::default();
+        entry.interface_index = hop.ifindex;
+        entry.hops = hop.weight.saturating_sub(1).min(255) as u8;
+        entry.attributes = hop.attributes(to);
+        entry
     });
     vec![RouteAttribute::MultiPath(hops.collect())]
 }

@@ -7,7 +7,7 @@ use netlink_packet_core::Emitable;
 
 use super::store::{Key, Store};
 use crate::netlink::nexthop::{self, Object};
-use crate::netlink::route::{self, Leg, MAIN_TABLE, RouteId};
+use crate::netlink::route::{self, MAIN_TABLE, Nexthop, RouteId};
 use crate::netlink::seg6::{Action, Argument};
 use crate::netlink::{Attributes, Request, seg6};
 use crate::{EncapMode, SegmentList};
@@ -45,11 +45,11 @@ pub(super) fn through(object: u32) -> Request {
 /// A next hop whose one segment is `::segment`.
 pub(super) fn hop(id: u32, segment: u128) -> Request {
     let list = SegmentList::from(std::net::Ipv6Addr::from_bits(segment));
-    let leg = Leg {
+    let nexthop = Nexthop {
         encap: Some(seg6::headend(&list, EncapMode::Encap, None)),
-        ..Leg::device(2)
+        ..Nexthop::device(2)
     };
-    Object::Single(leg).request(id, true)
+    Object::Single(nexthop).request(id, true)
 }
 
 pub(super) fn group(id: u32, members: &[(u32, u16)]) -> Request {
@@ -101,10 +101,10 @@ pub fn seeds() -> Vec<Vec<Vec<u8>>> {
         ),
     ];
     let stream = |encap| {
-        let leg = Leg {
+        let nexthop = Nexthop {
             encap: Some(encap),
             gateway: Some(address.into()),
-            ..Leg::device(2)
+            ..Nexthop::device(2)
         };
         let inline = |to: &str, from: Option<&str>, count| {
             let (to, from) = (to.parse().unwrap(), from.map(|it| it.parse().unwrap()));
@@ -116,10 +116,10 @@ pub fn seeds() -> Vec<Vec<Vec<u8>>> {
                     metric: 20,
                 },
             );
-            (message.attributes).extend(route::leg_attributes(to, &vec![leg.clone(); count]));
+            (message.attributes).extend(route::leg_attributes(to, &vec![nexthop.clone(); count]));
             Request::new(libc::RTM_NEWROUTE, 0, &message)
         };
-        let (single, members) = (Object::Single(leg.clone()), [(1, 1), (2, 3)]);
+        let (single, members) = (Object::Single(nexthop.clone()), [(1, 1), (2, 3)]);
         vec![
             frame(&[
                 through(9),

@@ -191,7 +191,7 @@ impl HostState {
         let tables = &self.own_mirror().tables;
         let copied = self.feed.store.entries.iter().filter(|(key, entry)| {
             let kernel = tables.get(&key.0).and_then(|table| table.best(key.1));
-            (kernel.zip(entry.route.as_ref())).is_some_and(|(it, fed)| it.is_copy_of(fed))
+            (kernel.zip(entry.route.as_ref())).is_some_and(|(it, fpm)| it.is_copy_of(fpm))
         });
         for key in Vec::from_iter(copied.map(|(key, _)| *key)) {
             self.feed.store.remove(key);
@@ -206,12 +206,12 @@ impl HostState {
 
     /// Whether zebra has a SID here that the kernel lacks, whether or not it may be used.
     pub(crate) fn has_fed_sid(&self, place: Place, key: Prefixes) -> bool {
-        (self.fed_at(place, key)).is_some_and(|route| route.endpoint().is_some())
+        (self.fpm_at(place, key)).is_some_and(|route| route.endpoint().is_some())
     }
 
     /// zebra's route from FPM that is in force and may be used.
     pub(crate) fn fed_route(&self, place: Place, key: Prefixes) -> Option<&HostRoute> {
-        (self.fed_at(place, key)).filter(|route| self.feed.distrusts(route).is_none())
+        (self.fpm_at(place, key)).filter(|route| self.feed.distrusts(route).is_none())
     }
 
     /// zebra's routes from FPM to one destination that are in force, from any source.
@@ -222,7 +222,7 @@ impl HostState {
         let from_here = self.feed.store.entries.range((place.table, (to, None))..);
         let keys = from_here
             .map_while(|(&(table, key), _)| (table == place.table && key.0 == to).then_some(key));
-        keys.filter_map(|key| self.fed_at(place, key)).collect()
+        keys.filter_map(|key| self.fpm_at(place, key)).collect()
     }
 
     /// For each route that may be used, netlink messages that make it.

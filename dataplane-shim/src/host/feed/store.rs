@@ -9,7 +9,7 @@ use netlink_packet_route::route::RouteType;
 
 use crate::host::{HostRoute, Prefixes};
 use crate::netlink::nexthop::{self, Object};
-use crate::netlink::route::{KernelRoute, Leg, MAIN_TABLE, RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
+use crate::netlink::route::{KernelRoute, MAIN_TABLE, Nexthop, RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
 use crate::netlink::{Message, messages};
 
 /// The most routes that are kept, and the most next-hop objects.
@@ -224,7 +224,7 @@ impl Store {
     fn is_sid(&self, message: &KernelRoute) -> bool {
         let mut message = message.clone();
         if let Some(id) = message.nexthop_object {
-            message.legs = self.legs(id).0;
+            message.nexthops = self.nexthops(id).0;
         }
         HostRoute::new(message).is_some_and(|route| route.endpoint().is_some())
     }
@@ -281,11 +281,11 @@ impl Store {
     }
 
     /// The next hops of an object, and whether that is all of them.
-    fn legs(&self, id: u32) -> (Vec<Leg>, bool) {
+    fn nexthops(&self, id: u32) -> (Vec<Nexthop>, bool) {
         let single = |id, weight| match self.objects.get(&id)? {
-            Object::Single(leg) => Some(Leg {
+            Object::Single(hop) => Some(Nexthop {
                 weight,
-                ..leg.clone()
+                ..hop.clone()
             }),
             Object::Group(_) => None,
         };
@@ -293,10 +293,10 @@ impl Store {
             Some(Object::Group(members)) => members.as_slice(),
             _ => &[(id, 1)],
         };
-        let legs = members.iter().filter_map(|it| single(it.0, it.1));
-        let legs = Vec::from_iter(legs);
-        let is_whole = legs.len() == members.len();
-        (legs, is_whole)
+        let nexthops = members.iter().filter_map(|it| single(it.0, it.1));
+        let nexthops = Vec::from_iter(nexthops);
+        let is_whole = nexthops.len() == members.len();
+        (nexthops, is_whole)
     }
 
     /// The netlink messages of an object and its members.
@@ -318,9 +318,9 @@ impl Store {
         let mut is_whole = true;
         let object = message.nexthop_object.take();
         if let Some(id) = object {
-            (message.legs, is_whole) = self.legs(id);
+            (message.nexthops, is_whole) = self.nexthops(id);
         }
-        let has_no_hop = message.kind == RouteType::Unicast && message.legs.is_empty();
+        let has_no_hop = message.kind == RouteType::Unicast && message.nexthops.is_empty();
         let route = HostRoute::new(message).filter(|it| !has_no_hop && !it.is_local());
         let route = route.filter(|it| it.has_srv6() || it.from.is_some());
         if is_whole && route.is_none() {

@@ -4,7 +4,7 @@ use super::fuzz::{self, STATICD, frame, group, hop, key, route, through};
 use super::store::Store;
 use crate::netlink::Request;
 use crate::netlink::nexthop::{self, Object};
-use crate::netlink::route::{self, Leg};
+use crate::netlink::route::{self, Nexthop};
 use crate::netlink::seg6::{self, Action, Argument};
 use crate::netlink::srv6::Srv6;
 
@@ -57,7 +57,7 @@ fn a_deleted_next_hop_leaves_its_groups_and_routes() {
 
 #[test]
 fn a_plain_route_a_kernel_route_or_a_deletion_ends_a_segment_route() {
-    let plain = Object::Single(Leg::device(2)).request(2, true);
+    let plain = Object::Single(Nexthop::device(2)).request(2, true);
     let from_kernel = route(libc::RTM_NEWROUTE, libc::RTPROT_KERNEL, 1);
     for end in [
         through(2),
@@ -93,12 +93,12 @@ fn an_old_route_ignores_a_new_zebras_numbers_and_goes_unless_repeated() {
 
 #[test]
 fn where_tables_are_mixed_only_a_replay_takes_a_sid_away() {
-    let end = Leg {
+    let end = Nexthop {
         encap: Some(seg6::endpoint(Action::End, &Argument::None, 0, None)),
-        ..Leg::device(2)
+        ..Nexthop::device(2)
     };
     let objects =
-        [(1, end), (2, Leg::device(2))].map(|(id, it)| Object::Single(it).request(id, true));
+        [(1, end), (2, Nexthop::device(2))].map(|(id, it)| Object::Single(it).request(id, true));
     let mut store = Store::default();
     store.is_mixed = true;
     // Whether the SID is there afterwards, and whether a replay is asked for.
