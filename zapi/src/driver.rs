@@ -9,6 +9,7 @@ use std::time::Instant;
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
+use tokio::sync::Mutex;
 
 use crate::client::Shared;
 use crate::dialect::{self, Dialect};
@@ -37,8 +38,9 @@ enum Ended {
 }
 
 pub(crate) async fn run(config: Config, shared: Arc<Shared>) {
+    let mgmtd = Mutex::default();
     loop {
-        let Err(ended) = connect_and_serve(&config, &shared).await;
+        let Err(ended) = connect_and_serve(&config, &shared, &mgmtd).await;
         let reason = format!("{ended}{}", path_space_hint(&config.run_dir));
         shared.with(|session| session.disconnected(reason));
         tokio::time::sleep(config.retry_interval).await;
@@ -56,7 +58,11 @@ fn path_space_hint(run_dir: &Path) -> String {
     }
 }
 
-async fn connect_and_serve(config: &Config, shared: &Shared) -> Result<Infallible, Ended> {
+async fn connect_and_serve(
+    config: &Config,
+    shared: &Shared,
+    mgmtd: &Mutex<vty::Lasting>,
+) -> Result<Infallible, Ended> {
     // Asked each time: FRR may have been upgraded.
     let version = match config.version {
         Some(forced) => {
@@ -88,7 +94,7 @@ async fn connect_and_serve(config: &Config, shared: &Shared) -> Result<Infallibl
             session.tick(now)?;
             session.transmit(&mut output);
             if session.start_survey(now) {
-                survey = Some(Box::pin(show::survey(config, dialect)));
+                survey = Some(Box::pin(show::survey(config, dialect, mgmtd)));
             }
             Ok::<_, Broken>(session.deadline())
         })?;

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use ipnet::Ipv6Net;
 use serde::Deserialize;
+use tokio::sync::Mutex;
 
 use crate::dialect::Dialect;
 use crate::{Config, Locator, Version, format, vty};
@@ -64,7 +65,11 @@ pub(crate) async fn locators(config: &Config) -> Result<Vec<Locator>, Error> {
     parse_locators(&ask(config, LOCATORS).await?)
 }
 
-pub(crate) async fn survey(config: &Config, dialect: Dialect) -> Result<Survey, Error> {
+pub(crate) async fn survey(
+    config: &Config,
+    dialect: Dialect,
+    mgmtd: &Mutex<vty::Lasting>,
+) -> Result<Survey, Error> {
     let mut survey = Survey {
         locators: locators(config).await?,
         ..Survey::default()
@@ -88,13 +93,9 @@ pub(crate) async fn survey(config: &Config, dialect: Dialect) -> Result<Survey, 
         survey.encap_source = parse_encap_source(&ask(config, MANAGER).await?)?;
     }
     if dialect.has_mgmtd && config.resolve_via_default.is_none() {
-        let answer = vty::run(
-            &config.run_dir.join("mgmtd.vty"),
-            VIA_DEFAULT,
-            MGMTD_TIMEOUT,
-        )
-        .await;
-        survey.via_default = answer.ok().and_then(|text| parse_via_default(&text));
+        let (socket, mut mgmtd) = (config.run_dir.join("mgmtd.vty"), mgmtd.lock().await);
+        let answer = mgmtd.ask(&socket, VIA_DEFAULT, MGMTD_TIMEOUT).await;
+        survey.via_default = answer.and_then(|text| parse_via_default(&text));
     }
     Ok(survey)
 }

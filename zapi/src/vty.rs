@@ -5,6 +5,7 @@
 //! [`run`] is the side of vtysh. A daemon's side is a [`Slot`] and its [`Connection`]s.
 
 mod connection;
+mod lasting;
 mod slot;
 
 use std::io;
@@ -15,6 +16,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 
 pub use connection::{Connection, LONGEST_LINE, Reply, Status};
+pub(crate) use lasting::Lasting;
 pub use slot::{Slot, SlotError};
 
 /// Far more than any answer that we ask for.
@@ -109,9 +111,12 @@ async fn exchange(stream: &mut UnixStream, command: &str) -> Result<String, Caus
     stream
         .write_all(&[command.as_bytes(), &[0]].concat())
         .await?;
-    let mut reply = Vec::with_capacity(4096);
+    read_reply(stream, &mut Vec::with_capacity(4096)).await
+}
+
+async fn read_reply(stream: &mut UnixStream, reply: &mut Vec<u8>) -> Result<String, Cause> {
     loop {
-        if stream.read_buf(&mut reply).await? == 0 {
+        if stream.read_buf(reply).await? == 0 {
             return Err(Cause::Closed);
         }
         if let [text @ .., 0, 0, 0, status] = reply.as_slice() {

@@ -155,7 +155,10 @@ pub fn clean(config: &Config) -> anyhow::Result<()> {
         Kernel::remove_all(&host)?;
         crate::core::saved::remove(&config.startup.state_dir);
         if let Some(frr) = &config.startup.frr {
-            let (zebra, _events) = zapi::Client::spawn(frr.clone())?;
+            let mut frr = frr.clone();
+            // With a value, mgmtd is not asked.
+            frr.resolve_via_default = Some(false);
+            let (zebra, _events) = zapi::Client::spawn(frr)?;
             if !zebra.leave().await {
                 bail!("zebra does not answer, and may still announce the locators");
             }

@@ -1,5 +1,7 @@
 """zebra says which SIDs are reachable: by imported routes too, by default routes, or too late."""
 
+import socket
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -127,6 +129,37 @@ def test_an_underlay_with_only_a_default_route_works_as_frr_says(lab):
         pe1.srv6d.process.wait_for_log("counts as reachable by the default route")
         pe1.frr.configure(f"no {VIA_DEFAULT}")
         expect_unreachable(pe1, site(2))
+
+
+def test_asking_mgmtd_for_the_line_does_not_undo_what_is_being_loaded(lab):
+    pe1 = lab["pe1"]
+    if pe1.frr.release.major < 10:
+        pytest.skip("srv6d does not ask this FRR's mgmtd")
+    route = "ipv6 route 2001:db8:dead::/48 blackhole"
+    pe1.srv6d.start('dataplane = "fastpath"\nlocator = [{ name = "new" }]', wait=False)
+    # Through vtysh, which would itself end a session with mgmtd, the test would prove nothing.
+    with ExitStack() as stack:
+        stack.callback(pe1.srv6d.stop)
+
+        def terminal(daemon):
+            vty = stack.enter_context(pe1.open_socket(socket.AF_UNIX, socket.SOCK_STREAM))
+            vty.connect(str(pe1.path(f"/run/frr/{daemon}.vty")))
+            type_in(vty, "enable")
+            return vty
+
+        def type_in(vty, *lines):
+            for line in lines:
+                vty.sendall(f"{line}\0".encode())
+                assert vty.recv(1000).endswith(bytes(4)), line
+
+        mgmtd, zebra = terminal("mgmtd"), terminal("zebra")
+        type_in(mgmtd, "configure terminal file-lock", "XFRR_start_configuration", route)
+        type_in(zebra, "configure", "segment-routing", "srv6", "locators", "locator new")
+        type_in(zebra, "prefix fc00:0:99::/48")
+        # By then srv6d has asked mgmtd.
+        pe1.srv6d.process.wait_for_log("locator new is fc00:0:99::/48")
+        type_in(mgmtd, "XFRR_end_configuration", "end")
+    assert route in pe1.frr.vtysh("show running-config")
 
 
 def test_once_it_is_typed_the_default_route_counts_beside_others_unless_the_file_objects(lab):
