@@ -34,7 +34,7 @@ fn add_site(vrf: &str, number: u8) -> Result<()> {
 fn write_routes(path: &str, count: u32, site: u8) -> Result<()> {
     let mut script = String::new();
     for number in 0..count {
-        let to = Ipv4Addr::from_bits(11 << 24 | number << 8);
+        let to = Ipv4Addr::from_bits((11 << 24) + (number << 8));
         writeln!(script, "route add {to}/24 via 10.{site}.0.2 proto bgp")?;
     }
     Ok(std::fs::write(path, script)?)
