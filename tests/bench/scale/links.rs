@@ -56,7 +56,9 @@ struct Ip(Child, ChildStdin);
 
 impl Ip {
     fn start(namespace: &str) -> Result<Self> {
-        let mut command = Command::new("ip");
+        // Linux may flush a table without ever yielding, so the probe's processor is left alone.
+        let mut command = Command::new("taskset");
+        command.args(["--cpu-list", &lab::FORWARDER_CPU.to_string(), "ip"]);
         command.args(["-n", namespace, "-batch", "-"]);
         let mut child = command.stdin(Stdio::piped()).spawn()?;
         let input = child.stdin.take().context("ip has no input")?;
