@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ipnet::Ipv6Net;
 
 use crate::fib::Found;
-use crate::journey::{Fault, Journey, Origin};
+use crate::meta::{Fault, Origin, PacketMeta};
 use crate::wire::extension::{Chain, fragment_position};
 use crate::wire::{Address, Family, Ipv6Header, protocol, view};
 use crate::{Action, Batch, DropCause, DropReason, Hop, Hops, Port, Sink, Tables, VrfId};
@@ -67,7 +67,7 @@ impl Tables {
     }
 }
 
-impl Journey {
+impl PacketMeta {
     /// Whether the destination is one that this router chose, and not the packet's sender.
     #[inline(always)]
     fn is_steered(&self) -> bool {
@@ -85,17 +85,17 @@ impl<S: Sink> Batch<'_, S> {
     #[inline(always)]
     pub(crate) fn guard_edge(
         &self,
-        journey: &Journey,
+        meta: &PacketMeta,
         destination: Ipv6Addr,
         found: Option<Found>,
     ) -> Result<(), DropReason> {
-        match journey.is_from_outside() && self.leads_inside(journey, destination, found) {
+        match meta.is_from_outside() && self.leads_inside(meta, destination, found) {
             true => Err(DropReason::External),
             false => Ok(()),
         }
     }
 
-    fn leads_inside(&self, journey: &Journey, destination: Ipv6Addr, found: Option<Found>) -> bool {
+    fn leads_inside(&self, meta: &PacketMeta, destination: Ipv6Addr, found: Option<Found>) -> bool {
         let blocks = self.tables.domain.blocks.iter();
         let block = blocks.filter(|block| block.contains(&destination));
         let Some(block_len) = block.map(Ipv6Net::prefix_len).min() else {
@@ -103,11 +103,11 @@ impl<S: Sink> Batch<'_, S> {
         };
         // A route within the block is a customer's own. One that merely covers it may lead to a
         // router that takes the address for a SID.
-        if journey.vrf != VrfId::DEFAULT {
+        if meta.vrf != VrfId::DEFAULT {
             let covering = found.filter(|route| route.len < block_len);
-            return covering.is_some_and(|route| !self.tables.stays_in(journey.vrf, route));
+            return covering.is_some_and(|route| !self.tables.stays_in(meta.vrf, route));
         }
-        let own = found.filter(|route| journey.uncovered && route.len >= block_len);
+        let own = found.filter(|route| meta.uncovered && route.len >= block_len);
         let hops = own.and_then(|route| self.tables.group(route.group()?));
         !hops.is_some_and(|hops| self.tables.are_external(hops))
     }
@@ -116,12 +116,12 @@ impl<S: Sink> Batch<'_, S> {
     #[inline]
     pub(crate) fn guard_cross_connect(
         &self,
-        journey: &Journey,
+        meta: &PacketMeta,
         destination: Ipv6Addr,
         hops: &Hops,
     ) -> Result<(), DropReason> {
-        match journey.is_from_outside() && !self.tables.are_external(hops) {
-            true => self.guard_edge(journey, destination, None),
+        match meta.is_from_outside() && !self.tables.are_external(hops) {
+            true => self.guard_edge(meta, destination, None),
             false => Ok(()),
         }
     }
@@ -129,25 +129,23 @@ impl<S: Sink> Batch<'_, S> {
     /// From any VRF, a packet with an inserted SRH ends up at its own destination in the default one.
     pub(crate) fn guard_insertion(
         &self,
-        journey: &Journey,
+        meta: &PacketMeta,
         header: &Ipv6Header,
     ) -> Result<(), DropReason> {
-        if !journey.is_from_outside() {
+        if !meta.is_from_outside() {
             return Ok(());
         }
         let (vrf, to) = (VrfId::DEFAULT, Ipv6Addr::from(header.destination));
         let from = Address::V6(u128::from_be_bytes(header.source));
         let table = self.tables.vrf(vrf);
         let found = table.and_then(|table| table.lookup(from, Address::V6(to.to_bits())));
-        self.guard_edge(&Journey { vrf, ..*journey }, to, found)
+        self.guard_edge(&PacketMeta { vrf, ..*meta }, to, found)
     }
 
     /// With `seg6_enabled`, each of the host's addresses is an End. Any routing header counts, since
     /// a spent one may have an SRH behind it.
-    pub(crate) fn guard_host(&self, journey: &Journey, packet: &[u8]) -> Result<(), DropReason> {
-        if !journey.is_from_outside()
-            || (journey.family, journey.vrf) != (Family::V6, VrfId::DEFAULT)
-        {
+    pub(crate) fn guard_host(&self, meta: &PacketMeta, packet: &[u8]) -> Result<(), DropReason> {
+        if !meta.is_from_outside() || (meta.family, meta.vrf) != (Family::V6, VrfId::DEFAULT) {
             return Ok(());
         }
         let mut chain = Chain::start(packet)?;
@@ -164,11 +162,11 @@ impl<S: Sink> Batch<'_, S> {
 
     /// The second step: only the domain's own addresses may send to a SID.
     #[inline(always)]
-    pub(crate) fn guard_sid(&self, journey: &Journey, packet: &[u8]) -> Result<(), Fault> {
+    pub(crate) fn guard_sid(&self, meta: &PacketMeta, packet: &[u8]) -> Result<(), Fault> {
         let Some(sources) = &self.tables.sid_sources else {
             return Ok(());
         };
-        let is_ours = journey.is_steered() || !matches!(journey.origin, Origin::Port(_));
+        let is_ours = meta.is_steered() || !matches!(meta.origin, Origin::Port(_));
         match is_ours || sources.contains(view::<Ipv6Header>(packet)?.source.into()) {
             true => Ok(()),
             false => Err(DropCause::SidSource.into()),

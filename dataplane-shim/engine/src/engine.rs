@@ -12,8 +12,8 @@ use crate::ahead::Answers;
 use crate::fib::Found;
 use crate::filter::Filtering;
 use crate::hmac::Digests;
-use crate::journey::{Journey, Origin};
 use crate::limiter::IcmpLimiter;
+use crate::meta::{Origin, PacketMeta};
 use crate::offload::Scout;
 use crate::underlay::Underlays;
 use crate::waiting::Waiting;
@@ -258,7 +258,7 @@ impl<S: Sink> Batch<'_, S> {
         self.silent = false;
         let family = Family::of_packet(packet.bytes()).ok_or(DropReason::BadIpHeader);
         match family.and_then(|family| family.check(&mut packet).map(|()| family)) {
-            Ok(family) => self.forward(packet, Journey::new(family, vrf, Origin::Host)),
+            Ok(family) => self.forward(packet, PacketMeta::new(family, vrf, Origin::Host)),
             Err(reason) => self.count_drop(reason),
         }
     }
@@ -270,20 +270,20 @@ impl<S: Sink> Batch<'_, S> {
         if let Err(reason) = family.check(&mut packet) {
             return self.count_drop(reason);
         }
-        let journey = || Journey {
+        let meta = || PacketMeta {
             policy: ingress.policy,
-            ..Journey::new(family, ingress.vrf, Origin::Port(port))
+            ..PacketMeta::new(family, ingress.vrf, Origin::Port(port))
         };
         if let Some(attachments) = self.tables.attachments(port)
             && let Some(proxy) = &attachments.proxies[family as usize]
             && !self.is_for_host(family, ingress.vrf, packet.bytes())
         {
-            if let Err(reason) = self.take_from_appliance(proxy, packet.reborrow(), journey()) {
+            if let Err(reason) = self.take_from_appliance(proxy, packet.reborrow(), meta()) {
                 self.count_drop(reason);
             }
             return;
         }
-        self.hurry(packet, journey);
+        self.try_fast_forward(packet, meta);
     }
 
     /// Whether the kernel takes its own copy of a packet from a port.

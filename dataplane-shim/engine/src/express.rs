@@ -9,7 +9,7 @@
 use std::net::Ipv6Addr;
 
 use crate::behavior::Direct;
-use crate::journey::{Journey, Origin};
+use crate::meta::{Origin, PacketMeta};
 use crate::onward::Load;
 use crate::pipeline::Next;
 use crate::underlay::Underlay;
@@ -33,57 +33,68 @@ fn age(family: Family, packet: &mut Packet<'_>, hop_limit: Option<u8>) -> Option
 }
 
 impl<'a, S: Sink> Batch<'a, S> {
-    /// Sees a packet from a port, whose IP header has been checked, to its end. The journey is made
+    /// Sees a packet from a port, whose IP header has been checked, to its end. Its `meta` is made
     /// only where it is needed, so that most packets' stays in registers.
     #[inline(always)]
-    pub(crate) fn hurry(&mut self, mut packet: Packet<'_>, journey: impl Fn() -> Journey) {
-        match self.leg(&mut packet, &journey()) {
+    pub(crate) fn try_fast_forward(
+        &mut self,
+        mut packet: Packet<'_>,
+        meta: impl Fn() -> PacketMeta,
+    ) {
+        match self.leg(&mut packet, &meta()) {
             Some(Leg::Sent) => {}
-            Some(Leg::AtSid(slot)) => self.hurry_from_sid(slot, packet.reborrow(), journey()),
-            None => self.forward(packet.reborrow(), journey()),
+            Some(Leg::AtSid(slot)) => {
+                self.try_fast_forward_from_sid(slot, packet.reborrow(), meta())
+            }
+            None => self.forward(packet.reborrow(), meta()),
         }
     }
 
     #[inline(never)]
-    fn hurry_from_sid(&mut self, slot: SidSlot, mut packet: Packet<'_>, mut journey: Journey) {
-        journey.lookups += 1;
-        match self.visit(slot, &mut packet, &mut journey) {
+    fn try_fast_forward_from_sid(
+        &mut self,
+        slot: SidSlot,
+        mut packet: Packet<'_>,
+        mut meta: PacketMeta,
+    ) {
+        meta.lookups += 1;
+        match self.visit(slot, &mut packet, &mut meta) {
             Ok(Next::Done) => {}
             Ok(_) => {
-                let is_plain = journey.exit.is_none()
-                    && journey.hash.is_none()
-                    && matches!(journey.origin, Origin::Port(_));
-                if !(is_plain && matches!(self.leg(&mut packet, &journey), Some(Leg::Sent))) {
-                    self.forward(packet, journey);
+                let is_plain = meta.exit.is_none()
+                    && meta.hash.is_none()
+                    && matches!(meta.origin, Origin::Port(_));
+                if !(is_plain && matches!(self.leg(&mut packet, &meta), Some(Leg::Sent))) {
+                    self.forward(packet, meta);
                 }
             }
-            Err(fault) => self.fail(packet, journey, fault),
+            Err(fault) => self.fail(packet, meta, fault),
         }
     }
 
     /// It is compiled once for each family.
     #[inline(always)]
-    fn leg(&mut self, packet: &mut Packet<'_>, journey: &Journey) -> Option<Leg> {
-        match journey.family {
+    fn leg(&mut self, packet: &mut Packet<'_>, meta: &PacketMeta) -> Option<Leg> {
+        match meta.family {
             _ if S::TRACES => None,
-            Family::V4 => self.leg_of(Family::V4, packet.reborrow(), journey),
-            Family::V6 => self.leg_of(Family::V6, packet.reborrow(), journey),
+            Family::V4 => self.leg_of(Family::V4, packet.reborrow(), meta),
+            Family::V6 => self.leg_of(Family::V6, packet.reborrow(), meta),
         }
     }
 
     #[inline(always)]
-    fn leg_of(&mut self, family: Family, mut packet: Packet<'_>, journey: &Journey) -> Option<Leg> {
+    fn leg_of(&mut self, family: Family, mut packet: Packet<'_>, meta: &PacketMeta) -> Option<Leg> {
         let (tables, len) = (self.tables, packet.len());
         let (source, destination) = family.addresses(packet.bytes()).ok()?;
         if source.is_martian() || destination.is_martian() {
             return None;
         }
-        let vrf = tables.vrf(journey.vrf)?;
-        (!journey.has_forged_source(vrf, source)).then_some(())?;
-        let found = self.find(journey.vrf, vrf, source, destination)?;
+        let vrf = tables.vrf(meta.vrf)?;
+        (!meta.has_forged_source(vrf, source)).then_some(())?;
+        let found = self.find(meta.vrf, vrf, source, destination)?;
         if let Address::V6(bits) = destination {
-            self.guard_edge(journey, bits.into(), Some(found)).ok()?;
-            if journey.vrf == VrfId::DEFAULT && tables.source.map(Ipv6Addr::to_bits) == Some(bits) {
+            self.guard_edge(meta, bits.into(), Some(found)).ok()?;
+            if meta.vrf == VrfId::DEFAULT && tables.source.map(Ipv6Addr::to_bits) == Some(bits) {
                 return None;
             }
         }
@@ -93,14 +104,14 @@ impl<'a, S: Sink> Batch<'a, S> {
             _ => return None,
         };
         let hop_limit = family.hop_limit(packet.bytes()).ok()?;
-        if !journey.aged && hop_limit <= 1 {
+        if !meta.aged && hop_limit <= 1 {
             return None;
         }
-        let aged = (!journey.aged).then(|| hop_limit - 1);
+        let aged = (!meta.aged).then(|| hop_limit - 1);
         let (hops, seed) = (tables.group(slot)?, self.engine.seed);
         let bytes = packet.bytes();
         let hash = move || flow::hash(seed, family, bytes).ok();
-        let (index, hop) = self.pick(hops, journey.lookups + 1, hash)?;
+        let (index, hop) = self.pick(hops, meta.lookups + 1, hash)?;
         let Hop::Encapsulate(tunnel) = hop else {
             (packet.headroom() >= ETHERNET_LEN).then_some(())?;
             let to = self.exit(hops, hop, destination, len)?;
@@ -114,7 +125,7 @@ impl<'a, S: Sink> Batch<'a, S> {
         };
         let source = tables.source.as_ref()?;
         (packet.headroom() >= ETHERNET_LEN + tunnel.overhead()).then_some(())?;
-        let to = self.tunnel_exit(tunnel, (slot, index), journey.lookups + 2, load.hash, len)?;
+        let to = self.tunnel_exit(tunnel, (slot, index), meta.lookups + 2, load.hash, len)?;
         // Nothing can go wrong from here on.
         age(family, &mut packet, aged)?;
         self.wrap(tunnel, source, &mut packet, load).ok()?;

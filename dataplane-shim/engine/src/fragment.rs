@@ -1,7 +1,7 @@
 //! IPv4 fragmentation (RFC 791). It comes before encapsulation, so that the far PE need not
 //! reassemble (RFC 4459, section 3.4).
 
-use crate::journey::Journey;
+use crate::meta::PacketMeta;
 use crate::wire::{Family, Ipv4Header, tail, tail_mut, view, view_mut};
 use crate::{Batch, DropReason, Packet, Sink, Step};
 
@@ -66,10 +66,10 @@ impl<S: Sink> Batch<'_, S> {
     pub(crate) fn fragment(
         &mut self,
         packet: &Packet<'_>,
-        mut journey: Journey,
+        mut meta: PacketMeta,
         mtu: usize,
     ) -> bool {
-        let (Family::V4, Ok(header)) = (journey.family, view::<Ipv4Header>(packet.bytes())) else {
+        let (Family::V4, Ok(header)) = (meta.family, view::<Ipv4Header>(packet.bytes())) else {
             return false;
         };
         let size = mtu.saturating_sub(header.len()) & !7;
@@ -78,12 +78,12 @@ impl<S: Sink> Batch<'_, S> {
         }
         self.note(|| Step::Fragment { mtu });
         // The pieces repeat the last lookup with the same hash, so they take the packet's path.
-        journey.lookups = journey.lookups.saturating_sub(1);
+        meta.lookups = meta.lookups.saturating_sub(1);
         let mut scratch = std::mem::take(&mut self.engine.fragment_scratch);
         for at in (0..packet.len() - header.len()).step_by(size) {
             self.extra_work += 1;
             match cut(packet.bytes(), at, size, &mut scratch) {
-                Ok(piece) => self.forward(piece, journey),
+                Ok(piece) => self.forward(piece, meta),
                 Err(reason) => self.count_drop(reason),
             }
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use dataplane_model::SegmentList;
 use zerocopy::IntoBytes;
 
-use crate::journey::{Fault, Inner, Journey};
+use crate::meta::{Fault, Inner, PacketMeta};
 use crate::onward::Load;
 use crate::wire::{Family, Ipv6Header, SrhHeader, protocol, view, view_mut};
 use crate::{Batch, DropReason, Key, Meter, Millis, Packet, PathMtu, Sink, Step, VrfId, flow};
@@ -100,25 +100,25 @@ impl<S: Sink> Batch<'_, S> {
         &mut self,
         encapsulation: &Encapsulation,
         packet: &mut Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
     ) -> Result<(), Fault> {
         let source = self.tables.source.as_ref().ok_or(DropReason::NoSource)?;
-        journey.age(packet)?;
+        meta.age(packet)?;
         let room = encapsulation.room(self.now);
         if packet.len() > room {
             return Err(Fault::too_big(room));
         }
-        let load = self.load(packet, journey)?;
-        journey.inner.get_or_insert(Inner {
-            family: journey.family,
-            vrf: journey.vrf,
+        let load = self.load(packet, meta)?;
+        meta.inner.get_or_insert(Inner {
+            family: meta.family,
+            vrf: meta.vrf,
             len: packet.len(),
-            lookups: journey.lookups,
-            exit: journey.exit,
+            lookups: meta.lookups,
+            exit: meta.exit,
         });
         self.wrap(encapsulation, source, packet, load)?;
-        journey.family = Family::V6;
-        journey.vrf = VrfId::DEFAULT;
+        meta.family = Family::V6;
+        meta.vrf = VrfId::DEFAULT;
         Ok(())
     }
 
@@ -126,13 +126,13 @@ impl<S: Sink> Batch<'_, S> {
     pub(crate) fn load(
         &self,
         packet: &Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
     ) -> Result<Load, DropReason> {
         Ok(Load {
-            protocol: journey.family.protocol(),
+            protocol: meta.family.protocol(),
             // RFC 6040's normal mode: the outer header repeats the ECN field, and here the DSCP too.
-            class: journey.family.traffic_class(packet.bytes())?,
-            hash: self.flow_hash(packet, journey)?,
+            class: meta.family.traffic_class(packet.bytes())?,
+            hash: self.flow_hash(packet, meta)?,
         })
     }
 

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use zerocopy::IntoBytes;
 
-use crate::journey::{Journey, Origin};
+use crate::meta::{Origin, PacketMeta};
 use crate::wire::{
     Family, Ipv4Header, Ipv6Header, checksum, extension, protocol, tail, transport_checksum, view,
     view_mut,
@@ -142,12 +142,12 @@ fn wrap_v6(packet: &mut Packet<'_>, icmp: &[u8], source: Ipv6Addr) -> Result<(),
 
 impl<S: Sink> Batch<'_, S> {
     /// Turns a dropped packet into an error for its sender, if one is due, and routes that.
-    pub(crate) fn report(&mut self, mut packet: Packet<'_>, journey: Journey, error: IcmpError) {
-        let (family, vrf) = (journey.family, journey.home);
+    pub(crate) fn report(&mut self, mut packet: Packet<'_>, meta: PacketMeta, error: IcmpError) {
+        let (family, vrf) = (meta.family, meta.home);
         let too_big = matches!(error, IcmpError::TooBig { .. });
-        let customer = self.customer_of(&journey);
+        let customer = self.customer_of(&meta);
         if self.silent
-            || journey.mute
+            || meta.mute
             || deserves(error, family, packet.bytes()) != Ok(true)
             || !self.engine.limiter.allow(customer, too_big, self.now)
         {
@@ -158,7 +158,7 @@ impl<S: Sink> Batch<'_, S> {
         self.note(|| Step::Icmp { kind, code });
         let [a, b, c, d] = (word as u32).to_be_bytes();
         let icmp = [kind, code, 0, 0, a, b, c, d];
-        let mut sources = self.sources(journey);
+        let mut sources = self.sources(meta);
         if let (IcmpError::PortUnreachable, Ok(header)) =
             (error, view::<Ipv6Header>(packet.bytes()))
         {
@@ -172,19 +172,22 @@ impl<S: Sink> Batch<'_, S> {
         };
         if wrapped.is_ok() {
             // The packet was counted once; an error that cannot be routed is not a second drop.
-            let _ = self.route(&mut packet, &mut Journey::new(family, vrf, Origin::Engine));
+            let _ = self.route(
+                &mut packet,
+                &mut PacketMeta::new(family, vrf, Origin::Engine),
+            );
         }
     }
 
     /// The addresses of the port that the packet came in on, else any in its VRF.
-    fn sources(&self, journey: Journey) -> Addresses {
-        let port = match journey.origin {
+    fn sources(&self, meta: PacketMeta) -> Addresses {
+        let port = match meta.origin {
             Origin::Port(port) => self.tables.port(port).map(|port| &port.settings),
             Origin::Host | Origin::Engine => None,
         };
-        let port = port.filter(|port| port.vrf == journey.home);
+        let port = port.filter(|port| port.vrf == meta.home);
         let port = port.map(|port| port.addresses).unwrap_or_default();
-        let vrf = self.tables.vrf(journey.home);
+        let vrf = self.tables.vrf(meta.home);
         let vrf = vrf.map(|vrf| vrf.settings.addresses).unwrap_or_default();
         Addresses {
             v4: port.v4.or(vrf.v4),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use dataplane_model::SegmentList;
 
 use crate::headend::build_srh;
-use crate::journey::{Fault, Journey};
+use crate::meta::{Fault, PacketMeta};
 use crate::wire::extension::{self, Chain};
 use crate::wire::{Family, Ipv6Header, SrhHeader, protocol, tail_mut, view, view_mut};
 use crate::{Batch, DropReason, Key, Meter, Packet, Sink, Step, VrfId};
@@ -68,19 +68,19 @@ impl<S: Sink> Batch<'_, S> {
         &mut self,
         insertion: &Insertion,
         packet: &mut Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
     ) -> Result<(), Fault> {
-        if journey.family != Family::V6 {
+        if meta.family != Family::V6 {
             return Err(DropReason::NoPath.into());
         }
         let original = *view::<Ipv6Header>(packet.bytes())?;
-        self.guard_insertion(journey, &original)?;
-        journey.age(packet)?;
+        self.guard_insertion(meta, &original)?;
+        meta.age(packet)?;
         let room = usize::from(u16::MAX) - insertion.srh.len();
         if packet.len() > room {
             return Err(Fault::too_big(room));
         }
-        self.flow_hash(packet, journey)?;
+        self.flow_hash(packet, meta)?;
 
         let chain = place(packet.bytes())?;
         extension::insert(packet, &chain, protocol::ROUTING, &insertion.srh)?;
@@ -90,14 +90,13 @@ impl<S: Sink> Batch<'_, S> {
             key.sign(&original.source, srh, Some(&mut self.engine.digests))?;
         }
         view_mut::<Ipv6Header>(packet.bytes_mut())?.destination = insertion.first.octets();
-        if journey.inner.is_none() {
+        if meta.inner.is_none() {
             let (len, destination) = (0, original.destination);
-            journey
-                .inserted
+            meta.inserted
                 .get_or_insert(Inserted { len, destination })
                 .len += insertion.srh.len();
         }
-        journey.vrf = VrfId::DEFAULT;
+        meta.vrf = VrfId::DEFAULT;
         self.note(|| Step::Insert {
             first: insertion.first,
         });

@@ -1,11 +1,11 @@
 //! Which packets have an address that they may not have here (RFC 1812, section 5.3.7).
 
 use crate::Action;
-use crate::journey::{Journey, Origin};
+use crate::meta::{Origin, PacketMeta};
 use crate::tables::VrfTable;
 use crate::wire::Address;
 
-impl Journey {
+impl PacketMeta {
     /// Whether a packet from outside claims to be from one of the router's IPv4 addresses, or from
     /// the broadcast address of one of its subnets. Linux has no such check for IPv6.
     #[inline(always)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 
-use crate::journey::{Journey, Origin};
+use crate::meta::{Origin, PacketMeta};
 use crate::wire::{Family, Ipv6Header, protocol, tail, view, view_mut};
 use crate::{Batch, DropReason, HEADROOM, Hop, Hops, Packet, PathMtu, Sink, Step, VrfId, flow};
 
@@ -68,20 +68,20 @@ impl<S: Sink> Batch<'_, S> {
         mut packet: Packet<'_>,
         load: Load,
     ) -> Result<bool, DropReason> {
-        let mut journey = Journey {
+        let mut meta = PacketMeta {
             hash: Some(load.hash),
             lookups: 1,
             // An error about a line's packet would only come back to this router.
             mute: load.protocol == protocol::ETHERNET,
-            ..Journey::new(Family::V6, VrfId::DEFAULT, Origin::Engine)
+            ..PacketMeta::new(Family::V6, VrfId::DEFAULT, Origin::Engine)
         };
         let (len, mut account) = (packet.len(), None);
         match onward {
             Onward::Tunnels(hops, source) => {
-                let Ok(Hop::Encapsulate(tunnel)) = self.choose(hops, &packet, &mut journey) else {
+                let Ok(Hop::Encapsulate(tunnel)) = self.choose(hops, &packet, &mut meta) else {
                     return Err(DropReason::LineDown);
                 };
-                let now = if journey.mute {
+                let now = if meta.mute {
                     PathMtu::for_lines(self.now)
                 } else {
                     self.now
@@ -107,8 +107,8 @@ impl<S: Sink> Batch<'_, S> {
                 self.note(|| Step::Restore { next });
             }
         }
-        if let Err(fault) = self.route(&mut packet, &mut journey) {
-            self.fail(packet, journey, fault);
+        if let Err(fault) = self.route(&mut packet, &mut meta) {
+            self.fail(packet, meta, fault);
             return Ok(false);
         }
         if let Some(account) = account {

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use crate::behavior::{Direct, Then, Visit};
 use crate::fib::Found;
 use crate::icmp::IcmpError;
-use crate::journey::{Fault, Journey, Origin};
+use crate::meta::{Fault, Origin, PacketMeta};
 use crate::tables::PortTable;
 use crate::wire::{Address, ETHERNET_LEN, Family};
 use crate::{
@@ -48,9 +48,9 @@ impl<'a> Steered<'a> {
 impl<'a, S: Sink> Batch<'a, S> {
     /// Sees a packet whose IP header has been checked to its end.
     #[inline(never)]
-    pub(crate) fn forward(&mut self, mut packet: Packet<'_>, mut journey: Journey) {
-        if let Err(fault) = self.route(&mut packet, &mut journey) {
-            self.fail(packet, journey, fault);
+    pub(crate) fn forward(&mut self, mut packet: Packet<'_>, mut meta: PacketMeta) {
+        if let Err(fault) = self.route(&mut packet, &mut meta) {
+            self.fail(packet, meta, fault);
         }
     }
 
@@ -58,10 +58,10 @@ impl<'a, S: Sink> Batch<'a, S> {
     pub(crate) fn route(
         &mut self,
         packet: &mut Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
     ) -> Result<(), Fault> {
         let mut steered = Steered::default();
-        self.follow(packet, journey, &mut steered)?;
+        self.follow(packet, meta, &mut steered)?;
         // Only now, since a packet that proves too big is refused, or comes again as fragments.
         let [first, last] = steered.accounts;
         for (meter, len) in [steered.vrf, first, last].into_iter().flatten() {
@@ -74,37 +74,37 @@ impl<'a, S: Sink> Batch<'a, S> {
     fn follow(
         &mut self,
         packet: &mut Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
         steered: &mut Steered<'a>,
     ) -> Result<(), Fault> {
-        while journey.lookups < MAX_LOOKUPS {
-            let hops = match self.look_up(packet, journey)? {
+        while meta.lookups < MAX_LOOKUPS {
+            let hops = match self.look_up(packet, meta)? {
                 Next::Hops(hops) => hops,
                 Next::Again => continue,
                 Next::Done => return Ok(()),
             };
-            match self.choose(hops, packet, journey)? {
+            match self.choose(hops, packet, meta)? {
                 Hop::Neighbor { port, gateway } => {
                     let neighbor = match gateway {
                         Some(gateway) => (*gateway).into(),
-                        None => journey.family.addresses(packet.bytes())?.1,
+                        None => meta.family.addresses(packet.bytes())?.1,
                     };
-                    return self.transmit(packet, journey, *port, neighbor, hops.mtu);
+                    return self.transmit(packet, meta, *port, neighbor, hops.mtu);
                 }
                 Hop::Encapsulate(encapsulation) => {
-                    let (len, vrf) = (packet.len(), self.tables.vrf(journey.vrf));
-                    self.encapsulate(encapsulation, packet, journey)?;
+                    let (len, vrf) = (packet.len(), self.tables.vrf(meta.vrf));
+                    self.encapsulate(encapsulation, packet, meta)?;
                     // A binding SID has its own counter.
-                    if let (Some(vrf), None) = (vrf, journey.exit.take()) {
+                    if let (Some(vrf), None) = (vrf, meta.exit.take()) {
                         steered.vrf.get_or_insert((&vrf.settings.encapsulated, len));
                     }
                     steered.charge(&encapsulation.account, len);
                 }
                 Hop::Insert(insertion) => {
                     steered.charge(&insertion.account, packet.len());
-                    self.insert(insertion, packet, journey)?;
+                    self.insert(insertion, packet, meta)?;
                 }
-                Hop::Kernel => return self.deliver(packet, journey),
+                Hop::Kernel => return self.deliver(packet, meta),
             }
         }
         Err(DropReason::Loop.into())
@@ -114,29 +114,29 @@ impl<'a, S: Sink> Batch<'a, S> {
     fn look_up(
         &mut self,
         packet: &mut Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
     ) -> Result<Next<'a>, Fault> {
         let tables = self.tables;
         // Until the first lookup has claimed it, the kernel has the same packet.
-        let unclaimed = journey.lookups == 0 && journey.origin != Origin::Engine;
-        journey.lookups += 1;
-        let (source, destination) = journey.family.addresses(packet.bytes())?;
+        let unclaimed = meta.lookups == 0 && meta.origin != Origin::Engine;
+        meta.lookups += 1;
+        let (source, destination) = meta.family.addresses(packet.bytes())?;
         if unclaimed && destination.is_link_scoped() {
             return Ok(Next::Done);
         }
         let martian = source.is_martian() || destination.is_martian();
-        if let Some(slot) = journey.exit.filter(|_| !martian) {
+        if let Some(slot) = meta.exit.filter(|_| !martian) {
             let hops = tables.sid(slot).and_then(|sid| sid.endpoint.hops());
             let hops = hops.ok_or(DropReason::NoPath)?;
             if let Address::V6(bits) = destination {
-                self.guard_cross_connect(journey, bits.into(), hops)?;
+                self.guard_cross_connect(meta, bits.into(), hops)?;
             }
             return Ok(Next::Hops(hops));
         }
-        let vrf = tables.vrf(journey.vrf).ok_or(DropReason::NoVrf)?;
-        let mut found = self.find(journey.vrf, vrf, source, destination);
+        let vrf = tables.vrf(meta.vrf).ok_or(DropReason::NoVrf)?;
+        let mut found = self.find(meta.vrf, vrf, source, destination);
         if found.map(Found::action) == Some(Action::Local)
-            && let Some(sid) = tables.sid_at_address(journey.vrf, destination, packet.bytes())
+            && let Some(sid) = tables.sid_at_address(meta.vrf, destination, packet.bytes())
         {
             found = Some(Found::new(128, Action::Sid(sid)));
         }
@@ -146,26 +146,26 @@ impl<'a, S: Sink> Batch<'a, S> {
             let route =
                 |it: Found| Some((IpNet::new(destination, it.len).ok()?.trunc(), it.action()));
             Step::Lookup {
-                vrf: journey.vrf,
+                vrf: meta.vrf,
                 destination,
                 found: found.and_then(route),
             }
         });
         if let Address::V6(bits) = destination {
             let destination = Ipv6Addr::from_bits(bits);
-            if (journey.vrf, tables.source) == (VrfId::DEFAULT, Some(destination))
-                && !(journey.policy.external || journey.uncovered)
+            if (meta.vrf, tables.source) == (VrfId::DEFAULT, Some(destination))
+                && !(meta.policy.external || meta.uncovered)
             {
                 self.learn_path_mtu(packet.bytes());
             }
             // The kernel's own guard counts what is for the host.
             if !(unclaimed && action == Some(Action::Local)) {
-                self.guard_edge(journey, destination, found)?;
+                self.guard_edge(meta, destination, found)?;
             }
         }
         match action {
             Some(Action::Local) if unclaimed => Ok(Next::Done),
-            _ if journey.is_martian(vrf, (source, destination), action) => {
+            _ if meta.is_martian(vrf, (source, destination), action) => {
                 Err(DropReason::Martian.into())
             }
             Some(Action::Forward(slot)) => match tables.group(slot) {
@@ -173,10 +173,8 @@ impl<'a, S: Sink> Batch<'a, S> {
                 None if tables.policies_down.contains(&slot) => Err(DropCause::PolicyDown.into()),
                 None => Err(DropReason::NoPath.into()),
             },
-            Some(Action::Sid(slot)) => self.visit(slot, packet, journey),
-            Some(Action::Local | Action::Kernel) => {
-                self.deliver(packet, journey).map(|()| Next::Done)
-            }
+            Some(Action::Sid(slot)) => self.visit(slot, packet, meta),
+            Some(Action::Local | Action::Kernel) => self.deliver(packet, meta).map(|()| Next::Done),
             Some(Action::Blackhole) => Err(DropReason::Blackhole.into()),
             Some(Action::Unreachable) => {
                 Err(Fault::new(DropReason::Unreachable, IcmpError::Rejected))
@@ -193,10 +191,10 @@ impl<'a, S: Sink> Batch<'a, S> {
         &mut self,
         slot: SidSlot,
         packet: &mut Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
     ) -> Result<Next<'a>, Fault> {
         let sid = self.tables.sid(slot).ok_or(DropReason::NoRoute)?;
-        self.guard_sid(journey, packet.bytes())?;
+        self.guard_sid(meta, packet.bytes())?;
         let len = packet.len();
         let mut visit = Visit {
             tables: self.tables,
@@ -205,26 +203,24 @@ impl<'a, S: Sink> Batch<'a, S> {
             endpoint: &sid.endpoint,
             flavors: &sid.flavors,
             packet,
-            journey,
+            meta,
             then: Then::LookUp,
         };
         visit.process()?;
         let then = visit.then;
         if S::TRACES {
-            let (_, next) = journey.family.ends(packet.bytes())?;
+            let (_, next) = meta.family.ends(packet.bytes())?;
             let name = sid.endpoint.name();
             self.note(|| Step::Behavior { name, next });
         }
         let mut next = Next::Done;
         match then {
             Then::LookUp => next = Next::Again,
-            Then::Send(direct) => self.send_directly(packet, journey, direct)?,
+            Then::Send(direct) => self.send_directly(packet, meta, direct)?,
             Then::Circuit(circuits, offset) => self.enter_circuit(circuits, packet, offset)?,
-            Then::Netfilter(filter, mark) => {
-                self.hand_to_netfilter(filter, mark, packet, journey)?
-            }
+            Then::Netfilter(filter, mark) => self.hand_to_netfilter(filter, mark, packet, meta)?,
             Then::Appliance(proxy) => {
-                if !self.hand_to_appliance(proxy, packet, journey)? {
+                if !self.hand_to_appliance(proxy, packet, meta)? {
                     next = Next::Again;
                 }
             }
@@ -237,13 +233,13 @@ impl<'a, S: Sink> Batch<'a, S> {
     pub(crate) fn flow_hash(
         &self,
         packet: &Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
     ) -> Result<u64, DropReason> {
-        let hash = match journey.hash {
+        let hash = match meta.hash {
             Some(hash) => hash,
-            None => flow::hash(self.engine.seed, journey.family, packet.bytes())?,
+            None => flow::hash(self.engine.seed, meta.family, packet.bytes())?,
         };
-        Ok(*journey.hash.insert(hash))
+        Ok(*meta.hash.insert(hash))
     }
 
     #[inline]
@@ -251,11 +247,9 @@ impl<'a, S: Sink> Batch<'a, S> {
         &self,
         hops: &'h Hops,
         packet: &Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
     ) -> Result<&'h Hop, Fault> {
-        let picked = self.pick(hops, journey.lookups, || {
-            self.flow_hash(packet, journey).ok()
-        });
+        let picked = self.pick(hops, meta.lookups, || self.flow_hash(packet, meta).ok());
         let (_, hop) = picked.ok_or(Fault::new(DropReason::NoPath, IcmpError::NoRoute))?;
         Ok(hop)
     }
@@ -296,13 +290,13 @@ impl<'a, S: Sink> Batch<'a, S> {
     }
 
     /// The kernel counts the hop itself if it forwards the packet.
-    fn deliver(&mut self, packet: &Packet<'_>, journey: &Journey) -> Result<(), Fault> {
-        if journey.origin == Origin::Host && journey.lookups == 1 {
+    fn deliver(&mut self, packet: &Packet<'_>, meta: &PacketMeta) -> Result<(), Fault> {
+        if meta.origin == Origin::Host && meta.lookups == 1 {
             // The kernel still has a route to srv6d that the engine no longer has.
             return Err(DropReason::Loop.into());
         }
-        self.guard_host(journey, packet.bytes())?;
-        self.sink.deliver(journey.vrf, packet.bytes());
+        self.guard_host(meta, packet.bytes())?;
+        self.sink.deliver(meta.vrf, packet.bytes());
         Ok(())
     }
 
@@ -310,23 +304,23 @@ impl<'a, S: Sink> Batch<'a, S> {
     pub(crate) fn transmit(
         &mut self,
         packet: &mut Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
         id: PortId,
         address: Address,
         route_mtu: Option<u32>,
     ) -> Result<(), Fault> {
         let port = self.live_port(id)?;
-        journey.age(packet)?;
-        let mtu = port.mtu(journey.family, route_mtu);
+        meta.age(packet)?;
+        let mtu = port.mtu(meta.family, route_mtu);
         if packet.len() > mtu {
             return Err(Fault::too_big(mtu));
         }
         let Some(neighbor) = port.neighbors.get(address) else {
-            return Ok(self.hold(id, address.into(), packet, *journey)?);
+            return Ok(self.hold(id, address.into(), packet, *meta)?);
         };
         self.keep_fresh(id, address, neighbor);
         let to = Direct::untagged(id, port, neighbor.mac);
-        Ok(self.send(packet, journey.family, to)?)
+        Ok(self.send(packet, meta.family, to)?)
     }
 
     #[inline(always)]
@@ -340,15 +334,15 @@ impl<'a, S: Sink> Batch<'a, S> {
     fn send_directly(
         &mut self,
         packet: &mut Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
         to: Direct<'_>,
     ) -> Result<(), Fault> {
-        let (source, destination) = journey.family.addresses(packet.bytes())?;
+        let (source, destination) = meta.family.addresses(packet.bytes())?;
         if source.is_martian() || destination.is_martian() {
             return Err(DropReason::Martian.into());
         }
-        journey.age(packet)?;
-        Ok(self.send(packet, journey.family, to)?)
+        meta.age(packet)?;
+        Ok(self.send(packet, meta.family, to)?)
     }
 
     #[inline(always)]
@@ -381,25 +375,25 @@ impl<'a, S: Sink> Batch<'a, S> {
 
     /// Fragments the packet if that mends the fault; else drops it and tells its sender.
     #[cold]
-    pub(crate) fn fail(&mut self, mut packet: Packet<'_>, mut journey: Journey, mut fault: Fault) {
-        if let Some(inner) = journey.inner.take() {
+    pub(crate) fn fail(&mut self, mut packet: Packet<'_>, mut meta: PacketMeta, mut fault: Fault) {
+        if let Some(inner) = meta.inner.take() {
             let overhead = packet.len().saturating_sub(inner.len);
             packet.pull(overhead);
-            journey.family = inner.family;
-            journey.vrf = inner.vrf;
-            journey.lookups = inner.lookups;
-            journey.exit = inner.exit;
+            meta.family = inner.family;
+            meta.vrf = inner.vrf;
+            meta.lookups = inner.lookups;
+            meta.exit = inner.exit;
             fault.error = fault
                 .error
                 .map(|error| error.seen_from_inside(overhead, false));
         }
-        if let Some(inserted) = journey.inserted.take() {
+        if let Some(inserted) = meta.inserted.take() {
             let overhead = inserted.undo(&mut packet).ok();
             let both = fault.error.zip(overhead);
             fault.error = both.map(|(error, overhead)| error.seen_from_inside(overhead, true));
         }
         if let Some(IcmpError::TooBig { mtu }) = fault.error
-            && self.fragment(&packet, journey, mtu)
+            && self.fragment(&packet, meta, mtu)
         {
             return;
         }
@@ -408,7 +402,7 @@ impl<'a, S: Sink> Batch<'a, S> {
             None => self.count_drop(fault.reason),
         }
         if let Some(error) = fault.error {
-            self.report(packet, journey, error);
+            self.report(packet, meta, error);
         }
     }
 }

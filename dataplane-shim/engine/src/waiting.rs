@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use crate::behavior::Direct;
 use crate::engine::Quota;
 use crate::icmp::IcmpError;
-use crate::journey::{Fault, Journey};
+use crate::meta::{Fault, PacketMeta};
 use crate::{Batch, DropReason, HEADROOM, Millis, Neighbor, Packet, PortId, Sink, Step};
 
 /// As long as Linux tries: three solicitations, a second apart.
@@ -46,7 +46,7 @@ struct Queue {
 struct Held {
     /// Behind its headroom, and ready but for the Ethernet header.
     buffer: Vec<u8>,
-    journey: Journey,
+    meta: PacketMeta,
     customer: u64,
 }
 
@@ -64,10 +64,10 @@ impl<S: Sink> Batch<'_, S> {
         port: PortId,
         neighbor: IpAddr,
         packet: &Packet<'_>,
-        journey: Journey,
+        meta: PacketMeta,
     ) -> Result<(), DropReason> {
         self.note(|| Step::AwaitNeighbor(port, neighbor));
-        let customer = self.customer_of(&journey);
+        let customer = self.customer_of(&meta);
         let Waiting { ports, quiet } = &mut self.engine.waiting;
         let waiting = ports.entry(port).or_default();
         if !waiting.neighbors.allows(customer, 1) && !waiting.queues.contains_key(&neighbor) {
@@ -93,7 +93,7 @@ impl<S: Sink> Batch<'_, S> {
         Packet::assemble(&mut buffer, &[packet.bytes()]);
         queue.packets.push(Held {
             buffer,
-            journey,
+            meta,
             customer,
         });
         queue.bytes.take(customer, size);
@@ -139,19 +139,17 @@ impl<S: Sink> Batch<'_, S> {
         let unresolved = Fault::new(DropReason::NeighborUnresolved, IcmpError::NoNeighbor);
         for (id, mac, packets) in settled {
             for Held {
-                mut buffer,
-                journey,
-                ..
+                mut buffer, meta, ..
             } in packets
             {
                 let mut packet = Packet::new(&mut buffer, HEADROOM);
                 let sent = self.live_port(id).and_then(|port| {
                     let to = Direct::untagged(id, port, mac.ok_or(unresolved)?);
-                    Ok(self.send(&mut packet, journey.family, to)?)
+                    Ok(self.send(&mut packet, meta.family, to)?)
                 });
                 if let Err(fault) = sent {
                     self.silent = false;
-                    self.fail(packet, journey, fault);
+                    self.fail(packet, meta, fault);
                 }
             }
         }

@@ -8,16 +8,16 @@ use super::{Visit, csid, parameter_problem};
 use crate::DropReason;
 use crate::hmac::Tlv;
 use crate::icmp::Problem;
-use crate::journey::{Fault, Origin};
+use crate::meta::{Fault, Origin};
 use crate::wire::{Ipv6Header, SrhHeader, tail, view};
 
 impl Visit<'_, '_, '_> {
     /// The policy of the port that the packet came in on. This router's own headers need no check.
     #[inline]
     fn hmac_policy(&self) -> HmacPolicy {
-        match self.journey.origin {
-            Origin::Port(_) if self.journey.inner.is_none() && self.journey.inserted.is_none() => {
-                self.journey.policy.hmac
+        match self.meta.origin {
+            Origin::Port(_) if self.meta.inner.is_none() && self.meta.inserted.is_none() => {
+                self.meta.policy.hmac
             }
             _ => HmacPolicy::Ignore,
         }
@@ -26,7 +26,7 @@ impl Visit<'_, '_, '_> {
     /// `srh` is the offset of an SRH that lies whole within the packet, if it has any.
     #[inline]
     pub(super) fn authenticate(&mut self, srh: Option<usize>) -> Result<(), Fault> {
-        let (policy, verified) = (self.hmac_policy(), self.journey.verified);
+        let (policy, verified) = (self.hmac_policy(), self.meta.verified);
         // With no SRH, an earlier SID of this router has verified one and removed it.
         if policy == HmacPolicy::Ignore
             || verified.is_some_and(|at| srh.is_none_or(|srh| srh == at))
@@ -38,7 +38,7 @@ impl Visit<'_, '_, '_> {
         if let Some(offset) = srh.filter(has_room)
             && self.verify(offset)?
         {
-            self.journey.verified = srh;
+            self.meta.verified = srh;
             return Ok(());
         }
         match policy {

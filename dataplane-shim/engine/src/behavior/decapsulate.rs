@@ -1,7 +1,7 @@
 //! Taking the inner packet out, for End.DT*, End.DX* and USD (RFC 8986, sections 4.4 to 4.8 and 4.16.3).
 
 use super::Visit;
-use crate::journey::Journey;
+use crate::meta::PacketMeta;
 use crate::wire::{Family, ecn};
 use crate::{DropReason, VrfId};
 
@@ -20,14 +20,14 @@ impl Visit<'_, '_, '_> {
         let is_global_service = self.endpoint.is_final()
             && (family, vrf) == (Family::V6, VrfId::DEFAULT)
             && !self.tables.is_nested(sid, self.packet.bytes());
-        let outer = *self.journey;
-        *self.journey = Journey {
+        let outer = *self.meta;
+        *self.meta = PacketMeta {
             // A packet that this router encapsulated itself has paid for the hop already.
             aged: outer.inner.is_some(),
             lookups: outer.lookups,
             policy: outer.policy,
             uncovered: outer.uncovered || is_global_service,
-            ..Journey::new(family, vrf, outer.origin)
+            ..PacketMeta::new(family, vrf, outer.origin)
         };
         family.check(self.packet)?;
         ecn::into_packet(outer_class, family, self.packet.bytes_mut())

@@ -4,7 +4,7 @@ use zerocopy::IntoBytes;
 
 use super::Visit;
 use crate::DropReason;
-use crate::journey::{Journey, Origin};
+use crate::meta::{Origin, PacketMeta};
 use crate::wire::{Family, Ipv6Header, protocol, tail, transport_checksum, view, view_mut};
 
 const ECHO_REQUEST: u8 = 128;
@@ -32,9 +32,9 @@ impl Visit<'_, '_, '_> {
         let (from, to) = (request.destination.into(), request.source.into());
         let mut reply = Ipv6Header::new(from, to, protocol::ICMPV6, self.packet.len() as u16);
         reply.set_flow(request.traffic_class(), 0);
-        *self.journey = Journey {
-            lookups: self.journey.lookups,
-            ..Journey::new(Family::V6, self.journey.home, Origin::Engine)
+        *self.meta = PacketMeta {
+            lookups: self.meta.lookups,
+            ..PacketMeta::new(Family::V6, self.meta.home, Origin::Engine)
         };
         self.packet.push(reply.as_bytes())
     }

@@ -5,7 +5,7 @@ use dataplane_model::{Csid, CsidFlavor};
 use super::{Visit, csid, parameter_problem};
 use crate::DropReason;
 use crate::icmp::{IcmpError, Problem};
-use crate::journey::Fault;
+use crate::meta::Fault;
 use crate::wire::extension::Chain;
 use crate::wire::{Ipv6Header, SrhHeader, tail, tail_mut, view, view_mut};
 
@@ -54,7 +54,7 @@ impl Visit<'_, '_, '_> {
         let header = view_mut::<Ipv6Header>(self.packet.bytes_mut())?;
         header.hop_limit = header.hop_limit.saturating_sub(1);
         header.destination = destination.to_be_bytes();
-        self.journey.aged = true;
+        self.meta.aged = true;
         Ok(())
     }
 

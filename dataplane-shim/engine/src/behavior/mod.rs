@@ -17,7 +17,7 @@ pub use self::table_free::TableFreePorts;
 use self::walk::Found;
 use crate::hmac::Digests;
 use crate::icmp::{IcmpError, Problem};
-use crate::journey::{Fault, Journey};
+use crate::meta::{Fault, PacketMeta};
 use crate::wire::{Family, SrhHeader, protocol};
 use crate::{ByVlans, CircuitOut, DropReason, FilterId, Hops, Packet, SidSlot, Tables, VrfId};
 
@@ -129,7 +129,7 @@ pub(crate) struct Visit<'a, 'p, 't> {
     pub endpoint: &'t Endpoint,
     pub flavors: &'t Flavors,
     pub packet: &'a mut Packet<'p>,
-    pub journey: &'a mut Journey,
+    pub meta: &'a mut PacketMeta,
     pub then: Then<'t>,
 }
 
@@ -176,7 +176,7 @@ impl Visit<'_, '_, '_> {
             }
         }
         match self.endpoint {
-            Endpoint::T(vrf) => self.journey.vrf = *vrf,
+            Endpoint::T(vrf) => self.meta.vrf = *vrf,
             Endpoint::Netfilter { filter, argument } => {
                 self.then = Then::Netfilter(*filter, sid as u32 & argument);
             }
@@ -225,6 +225,6 @@ impl Visit<'_, '_, '_> {
 
     #[inline]
     fn leave(&mut self) {
-        self.journey.exit = self.endpoint.hops().map(|_| self.slot);
+        self.meta.exit = self.endpoint.hops().map(|_| self.slot);
     }
 }

@@ -4,7 +4,7 @@
 use dataplane_model::{ApplianceAddress, InnerType};
 
 use super::Direct;
-use crate::journey::{Fault, Journey};
+use crate::meta::{Fault, PacketMeta};
 use crate::wire::extension::{self, Chain};
 use crate::wire::{Family, Ipv6Header, SrhHeader, ecn, protocol, tail, tail_mut, view, view_mut};
 use crate::{
@@ -86,7 +86,7 @@ impl<S: Sink> Batch<'_, S> {
         &mut self,
         proxy: &ProxyOut,
         packet: &mut Packet<'_>,
-        journey: &mut Journey,
+        meta: &mut PacketMeta,
     ) -> Result<bool, Fault> {
         let (mut removed, mut family) = (0, Family::V6);
         if proxy.inner.is_some() {
@@ -119,10 +119,10 @@ impl<S: Sink> Batch<'_, S> {
         }
         // From here on the packet is not one that an error could be about. The hop is counted in
         // the outer header, and in the inner one when it comes back.
-        *journey = Journey {
+        *meta = PacketMeta {
             aged: true,
             mute: true,
-            ..Journey::new(family, port.settings.vrf, journey.origin)
+            ..PacketMeta::new(family, port.settings.vrf, meta.origin)
         };
         if proxy.inner.is_some() {
             let outer_class = Family::V6.traffic_class(packet.bytes())?;
@@ -143,7 +143,7 @@ impl<S: Sink> Batch<'_, S> {
         }
         match address {
             ApplianceAddress::Ip(address) => {
-                self.transmit(packet, journey, id, address.into(), None)?
+                self.transmit(packet, meta, id, address.into(), None)?
             }
             ApplianceAddress::Mac(mac) => {
                 self.send(packet, family, Direct::untagged(id, port, mac))?
@@ -157,16 +157,16 @@ impl<S: Sink> Batch<'_, S> {
         &mut self,
         proxy: &ProxyIn,
         mut packet: Packet<'_>,
-        mut journey: Journey,
+        mut meta: PacketMeta,
     ) -> Result<(), DropReason> {
         match proxy {
             ProxyIn::Encapsulate(onward) => {
-                if journey.family.has_martian(packet.bytes())? {
+                if meta.family.has_martian(packet.bytes())? {
                     return Err(DropReason::Martian);
                 }
                 // Its sender is not to be found by this router's routes, so it gets no error.
-                journey.age(&mut packet).map_err(|fault| fault.reason)?;
-                let load = self.load(&packet, &mut journey)?;
+                meta.age(&mut packet).map_err(|fault| fault.reason)?;
+                let load = self.load(&packet, &mut meta)?;
                 self.send_onward(onward, packet, load)?;
             }
             ProxyIn::Unmask { nat } => {
@@ -182,10 +182,10 @@ impl<S: Sink> Batch<'_, S> {
                     }
                     let next = view::<Ipv6Header>(packet.bytes())?.destination.into();
                     self.note(|| Step::Restore { next });
-                    (journey.vrf, journey.home) = (VrfId::DEFAULT, VrfId::DEFAULT);
-                    journey.lookups = 1;
+                    (meta.vrf, meta.home) = (VrfId::DEFAULT, VrfId::DEFAULT);
+                    meta.lookups = 1;
                 }
-                self.forward(packet, journey);
+                self.forward(packet, meta);
             }
         }
         Ok(())

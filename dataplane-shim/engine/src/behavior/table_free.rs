@@ -6,7 +6,7 @@ use std::sync::Arc;
 use dataplane_model::{TableFreeLayout, WayOut};
 
 use super::{Endpoint, Then, Visit};
-use crate::journey::Fault;
+use crate::meta::Fault;
 use crate::tables::PortTable;
 use crate::{DropReason, Mac, PortId, Tables};
 

@@ -3,7 +3,7 @@
 use super::{Visit, parameter_problem};
 use crate::DropReason;
 use crate::icmp::Problem;
-use crate::journey::Fault;
+use crate::meta::Fault;
 use crate::wire::extension::{self, Chain, fragment_position};
 use crate::wire::{Ipv6Header, SrhHeader, protocol, tail, view};
 
@@ -84,8 +84,8 @@ impl Visit<'_, '_, '_> {
     pub(super) fn pop(&mut self, chain: &mut Chain) -> Result<(), DropReason> {
         let len = extension::remove(self.packet, chain)?;
         // Another SRH may take its place, and has not been verified.
-        self.journey.verified = self.journey.verified.map(|_| 0);
-        if let (Some(inserted), None) = (&mut self.journey.inserted, self.journey.inner) {
+        self.meta.verified = self.meta.verified.map(|_| 0);
+        if let (Some(inserted), None) = (&mut self.meta.inserted, self.meta.inner) {
             inserted.len = inserted.len.saturating_sub(len);
         }
         Ok(())

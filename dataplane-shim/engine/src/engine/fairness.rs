@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::journey::{Journey, Origin};
+use crate::meta::{Origin, PacketMeta};
 use crate::wire::ethernet::{self, ADDRESSES_LEN, TAG_LEN};
 use crate::wire::{Family, extension, protocol, tail};
 use crate::{Arrival, Batch, Packet, PortId, Sink, Tag, VrfId, flow};
@@ -94,12 +94,12 @@ impl<S: Sink> Batch<'_, S> {
     }
 
     /// Whose the packet at hand is: its circuit's, or else its VRF's on the port that it came in on.
-    pub(crate) fn customer_of(&self, journey: &Journey) -> u64 {
-        let port = match journey.origin {
+    pub(crate) fn customer_of(&self, meta: &PacketMeta) -> u64 {
+        let port = match meta.origin {
             Origin::Port(port) => u64::from(port.0) + 1,
             _ => 0,
         };
-        let vrf = flow::mix(self.engine.seed, port << 32 | u64::from(journey.home.0));
+        let vrf = flow::mix(self.engine.seed, port << 32 | u64::from(meta.home.0));
         flow::mix(vrf, self.circuit)
     }
 }

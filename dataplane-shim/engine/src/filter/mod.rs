@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use self::fragments::{Datagrams, Fragment};
 use crate::engine::Quota;
-use crate::journey::{Fault, Journey};
+use crate::meta::{Fault, PacketMeta};
 use crate::onward::restore;
 use crate::wire::{Family, ecn, extension};
 use crate::{Batch, DropReason, FilterId, HEADROOM, Millis, Packet, Sink, Step, flow};
@@ -43,7 +43,7 @@ struct Parked {
     /// By the service, and the last segment.
     customer: u64,
     headers: Vec<u8>,
-    journey: Journey,
+    meta: PacketMeta,
     family: Family,
     /// The inner packet's, if it had to be raised for the trip.
     hop_limit: Option<u8>,
@@ -129,7 +129,7 @@ impl<S: Sink> Batch<'_, S> {
         filter: FilterId,
         mark: u32,
         packet: &mut Packet<'_>,
-        journey: &Journey,
+        meta: &PacketMeta,
     ) -> Result<(), Fault> {
         let (protocol, offset) = extension::whole_payload(packet.bytes())?;
         let family = Family::of_protocol(protocol).ok_or(DropReason::UpperLayer)?;
@@ -187,7 +187,7 @@ impl<S: Sink> Batch<'_, S> {
             filter,
             customer,
             headers: kept,
-            journey: journey.as_transit(),
+            meta: meta.as_transit(),
             family,
             hop_limit,
             since: self.now,
@@ -251,7 +251,7 @@ impl<S: Sink> Batch<'_, S> {
             return;
         }
         parked.answered = true;
-        let (journey, family) = (parked.journey, parked.family);
+        let (meta, family) = (parked.meta, parked.family);
         let restored = family.check(&mut packet).and_then(|()| {
             if let Some(hop_limit) = parked.hop_limit
                 && family.hop_limit(packet.bytes())? == LEAST_HOP_LIMIT
@@ -263,7 +263,7 @@ impl<S: Sink> Batch<'_, S> {
         self.silent = false;
         self.note(|| Step::Passed);
         match restored {
-            Ok(()) => self.forward(packet, journey),
+            Ok(()) => self.forward(packet, meta),
             Err(reason) => self.count_drop(reason),
         }
     }

@@ -18,7 +18,7 @@ pub(crate) enum Origin {
 
 /// What the engine knows about a packet besides its bytes.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Journey {
+pub(crate) struct PacketMeta {
     /// Of the outermost header.
     pub family: Family,
     /// Where the next lookup is made.
@@ -56,7 +56,7 @@ pub(crate) struct Inner {
     pub exit: Option<SidSlot>,
 }
 
-impl Journey {
+impl PacketMeta {
     #[inline]
     pub fn new(family: Family, vrf: VrfId, origin: Origin) -> Self {
         Self {
