@@ -3,12 +3,12 @@
 //! They have to pass the link's qdisc, since the way around it drops a frame that needs cutting.
 
 use std::io::{self, IoSlice};
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use socket2::Socket;
 
-use crate::{sender, sockopt, tunnel_gso};
+use crate::keeper::Twinned;
+use crate::{TunnelProgram, sender, sockopt, tunnel_gso};
 
 /// `struct virtio_net_hdr`, which `PACKET_VNET_HDR` puts right in front of each frame.
 pub(crate) const VNET_LEN: usize = 10;
@@ -29,15 +29,17 @@ pub struct GsoFrame<'a> {
 
 #[derive(Debug)]
 pub struct Bulk {
-    pub(crate) socket: Socket,
-    /// The link's program for tunnels, which lasts as long as any of its sockets.
-    tunnels: Option<Arc<OwnedFd>>,
+    pub(crate) socket: Twinned<Socket>,
+    tunnels: Arc<TunnelProgram>,
 }
 
 impl Bulk {
-    /// Opens `count` sockets on a link of the calling thread's namespace. Beside them is why they
-    /// take no frames with an outer header, if they do not.
-    pub fn open(ifindex: u32, count: usize) -> io::Result<(Vec<Self>, Option<io::Error>)> {
+    /// Opens `count` sockets on a link of the calling thread's namespace. They take no frames with
+    /// an outer header until the program is attached, which then lasts as long as any of them.
+    pub fn without_tunnels(
+        ifindex: u32,
+        count: usize,
+    ) -> io::Result<(Vec<Self>, Arc<TunnelProgram>)> {
         let (mut sockets, mut cookies) = (Vec::new(), Vec::new());
         for _ in 0..count {
             let socket = sender::open_socket(ifindex, false)?;
@@ -45,17 +47,17 @@ impl Bulk {
             cookies.push(socket.cookie()?);
             sockets.push(socket);
         }
-        let tunnels = tunnel_gso::attach(ifindex, &cookies).map(Arc::new);
+        let tunnels = Arc::new(TunnelProgram::new(ifindex, cookies));
         let all = sockets.into_iter().map(|socket| Self {
             socket,
-            tunnels: tunnels.as_ref().ok().cloned(),
+            tunnels: tunnels.clone(),
         });
-        Ok((all.collect(), tunnels.err()))
+        Ok((all.collect(), tunnels))
     }
 
     pub(crate) fn takes(&self, frame: &GsoFrame<'_>) -> bool {
         frame.outer_len == 0
-            || self.tunnels.is_some() && frame.outer_len <= tunnel_gso::LONGEST_OUTER
+            || self.tunnels.is_attached() && frame.outer_len <= tunnel_gso::LONGEST_OUTER
     }
 
     pub(crate) fn send(&self, frame: &GsoFrame<'_>) -> io::Result<()> {

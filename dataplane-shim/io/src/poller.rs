@@ -1,12 +1,14 @@
 //! Lets a worker sleep until there is work.
 //!
-//! `poll` rather than `epoll`: it is on a socket's wait queue only while the worker sleeps, so a
-//! busy worker does not pay a wake-up call for each packet.
+//! A [`Poller`] is on a socket's wait queue only while the worker sleeps, so a busy socket does not
+//! pay a wake-up call for each packet. But each wait costs in proportion to the sockets. A
+//! [`ReadySet`] is the other way round, and so for the quiet ones.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -44,6 +46,52 @@ impl Poller {
 
     fn has(&self, index: usize, event: libc::c_short) -> bool {
         self.0.get(index).is_some_and(|fd| fd.revents & event != 0)
+    }
+}
+
+/// Any number of sources, each known by a token. It is itself readable while one of them is.
+#[derive(Debug)]
+pub struct ReadySet {
+    epoll: Epoll,
+    events: Vec<EpollEvent>,
+}
+
+impl ReadySet {
+    pub fn new() -> io::Result<Self> {
+        const AT_ONCE: usize = 256;
+        Ok(Self {
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            events: vec![EpollEvent::empty(); AT_ONCE],
+        })
+    }
+
+    /// It stays until it is removed, or the last descriptor of its file is closed.
+    pub fn add(&self, source: BorrowedFd<'_>, token: usize) -> io::Result<()> {
+        let event = EpollEvent::new(EpollFlags::EPOLLIN, token as u64);
+        Ok(self.epoll.add(source, event)?)
+    }
+
+    /// Does nothing if it is not there.
+    pub fn remove(&self, source: BorrowedFd<'_>) {
+        let _ = self.epoll.delete(source);
+    }
+
+    /// As [`Poller::wait`]. Returns the tokens of the sources that are readable or in error, each
+    /// with whether it is in error. If there are hundreds, the next call returns the others.
+    pub fn wait(&mut self, timeout: Option<Duration>) -> impl Iterator<Item = (usize, bool)> {
+        let limited = |time: Duration| time.try_into().unwrap_or(EpollTimeout::MAX);
+        let timeout = timeout.map_or(EpollTimeout::NONE, limited);
+        let count = self.epoll.wait(&mut self.events, timeout).unwrap_or(0);
+        self.events.iter().take(count).map(|event| {
+            let has_error = event.events().contains(EpollFlags::EPOLLERR);
+            (event.data() as usize, has_error)
+        })
+    }
+}
+
+impl AsFd for ReadySet {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.0.as_fd()
     }
 }
 

@@ -12,6 +12,7 @@ use nix::errno::Errno;
 use socket2::{Domain, Socket, Type};
 
 use crate::bulk::VNET_LEN;
+use crate::keeper::Twinned;
 use crate::{Bulk, GsoFrame, sockopt};
 
 /// The most frames in one system call.
@@ -38,7 +39,7 @@ pub struct Sent {
 /// Queues copies of frames. A copy costs a hundredth of a send, and frees the receive slot at once.
 #[derive(Debug)]
 pub struct Sender {
-    socket: Socket,
+    socket: Twinned<Socket>,
     /// The queued frames, back to back.
     bytes: Vec<u8>,
     lengths: Vec<usize>,
@@ -71,12 +72,12 @@ pub(crate) fn in_flight(socket: &Socket) -> usize {
 }
 
 /// A packet socket that only sends.
-pub(crate) fn open_socket(ifindex: u32, qdisc_bypass: bool) -> io::Result<Socket> {
+pub(crate) fn open_socket(ifindex: u32, qdisc_bypass: bool) -> io::Result<Twinned<Socket>> {
     let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
     set_bypass(&socket, qdisc_bypass)?;
     sockopt::set_send_buffer(&socket, IN_FLIGHT)?;
     sockopt::bind_to_link(&socket, ifindex, 0)?;
-    Ok(socket)
+    Ok(Twinned::new(socket))
 }
 
 impl Sender {
@@ -84,7 +85,7 @@ impl Sender {
     pub fn open(ifindex: u32, qdisc_bypass: bool) -> io::Result<Self> {
         Ok(Self {
             socket: open_socket(ifindex, qdisc_bypass)?,
-            bytes: Vec::with_capacity(BATCH * 2048),
+            bytes: Vec::new(),
             lengths: Vec::with_capacity(BATCH),
             bulk: None,
             behind_bulk: false,

@@ -3,13 +3,14 @@
 //! The kernel's own hash does not look into an Ethernet line, so all of one would go to one worker.
 //! This is classic BPF, which needs no privilege. It adds up addresses and ports, so both directions
 //! of a connection meet, and it leaves the ports out for fragments. A frame that ends too early goes
-//! to the first worker.
+//! to the group's first socket.
 
 use std::io;
 
 use libc::{
     BPF_ABS, BPF_ADD, BPF_ALU, BPF_AND, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JMP, BPF_JSET,
-    BPF_LD, BPF_LDX, BPF_MEM, BPF_MISC, BPF_MUL, BPF_RET, BPF_RSH, BPF_ST, BPF_W, BPF_X, BPF_XOR,
+    BPF_LD, BPF_LDX, BPF_MEM, BPF_MISC, BPF_MOD, BPF_MUL, BPF_RET, BPF_RSH, BPF_ST, BPF_W, BPF_X,
+    BPF_XOR,
 };
 
 use crate::bpf::assembler::distance;
@@ -136,10 +137,14 @@ impl Program {
     }
 }
 
-/// Returns a number that the kernel divides by the count of sockets. The data begins behind the
+/// Returns the position of one of the `workers` sockets from `first` on. The data begins behind the
 /// Ethernet header and its first tag.
-pub(crate) fn program() -> io::Result<Vec<libc::sock_filter>> {
+pub(crate) fn program(first: u32, workers: u32) -> io::Result<Vec<libc::sock_filter>> {
     let mut it = Program::default();
+    if workers == 1 {
+        it.op(BPF_RET, first);
+        return Ok(it.code);
+    }
     it.clear(SUM).clear(LABEL).clear(AT).op(A_TO_X, 0);
     it.op(
         BPF_LD | BPF_ABS,
@@ -167,7 +172,8 @@ pub(crate) fn program() -> io::Result<Vec<libc::sock_filter>> {
             .op(BPF_ALU | BPF_XOR | BPF_X, 0);
         it.op(BPF_ALU | BPF_MUL, 0x9e37_79b1);
     }
-    it.op(BPF_ALU | BPF_RSH, 16).op(RETURN_A, 0);
+    it.op(BPF_ALU | BPF_RSH, 16).op(BPF_ALU | BPF_MOD, workers);
+    it.op(BPF_ALU | BPF_ADD, first).op(RETURN_A, 0);
 
     for &(label, from, holds) in &it.jumps {
         let jump = &mut it.code[from];

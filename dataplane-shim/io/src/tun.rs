@@ -7,11 +7,13 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use nix::errno::Errno;
 
+use crate::keeper::Twinned;
+
 /// The device, and each route through it, goes away when this is closed, however the process ends,
 /// unless it is persistent.
 #[derive(Debug)]
 pub struct Tun {
-    file: File,
+    file: Twinned<File>,
     name: String,
     ifindex: u32,
 }
@@ -40,7 +42,7 @@ impl Tun {
         let name = crate::ethtool::name_in(&request);
         let ifindex = nix::net::if_::if_nametoindex(name.as_str())?;
         Ok(Self {
-            file,
+            file: Twinned::new(file),
             name,
             ifindex,
         })
@@ -64,11 +66,11 @@ impl Tun {
 
     /// Reads one packet, if one is there.
     pub fn read(&self, buffer: &mut [u8]) -> Option<usize> {
-        (&self.file).read(buffer).ok()
+        (&*self.file).read(buffer).ok()
     }
 
     pub fn write(&self, packet: &[u8]) -> io::Result<()> {
-        (&self.file).write(packet).map(drop)
+        (&*self.file).write(packet).map(drop)
     }
 }
 

@@ -6,12 +6,14 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
+use std::sync::{Mutex, OnceLock};
 
 use crate::bpf::assembler::Assembler;
 use crate::bpf::assembler::Register::{R0, R1, R2, R3, R4, R5, R6, R7, R8, R9, Stack};
 use crate::bpf::assembler::Size::{U8, U32};
 use crate::bpf::assembler::Test::{Above, Equal, Unequal};
 use crate::bpf::{self, Hook};
+use crate::keeper::Twinned;
 
 /// The longest outer headers that the program's stack holds: an SRH of 26 segments.
 pub(crate) const LONGEST_OUTER: usize = 464;
@@ -30,8 +32,54 @@ const GSO_SIZE_AT: i16 = 176;
 const NEXT_PROGRAM: i32 = -1;
 const DROP: i32 = 2;
 
+/// Attaching and detaching wait for RCU with the kernel's RTNL lock held. Taking turns here loses
+/// nothing, and keeps everyone else's wait for that lock to one such period.
+static TURN: Mutex<()> = Mutex::new(());
+
+/// The program for one link's [`crate::Bulk`] sockets.
+#[derive(Debug)]
+pub struct TunnelProgram {
+    ifindex: u32,
+    cookies: Vec<u64>,
+    link: OnceLock<Twinned<OwnedFd>>,
+}
+
+impl TunnelProgram {
+    pub(crate) fn new(ifindex: u32, cookies: Vec<u64>) -> Self {
+        Self {
+            ifindex,
+            cookies,
+            link: OnceLock::new(),
+        }
+    }
+
+    /// In the link's namespace. It takes an RCU period, and so does dropping it, one link at a time.
+    pub fn attach(&self) -> io::Result<()> {
+        if !self.is_attached() {
+            let _turn = TURN.lock();
+            let link = attach(self.ifindex, &self.cookies)?;
+            self.link.get_or_init(|| Twinned::new(link));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn is_attached(&self) -> bool {
+        self.link.get().is_some()
+    }
+}
+
+impl Drop for TunnelProgram {
+    fn drop(&mut self) {
+        if let Some(link) = self.link.take() {
+            let _turn = TURN.lock();
+            drop(link);
+        }
+    }
+}
+
 /// Acts on the frames of the sockets with these cookies alone, until the result is dropped.
-pub(crate) fn attach(ifindex: u32, cookies: &[u64]) -> io::Result<OwnedFd> {
+fn attach(ifindex: u32, cookies: &[u64]) -> io::Result<OwnedFd> {
     // The frame is copied to the stack from its ethertype on.
     const COPY: i16 = -(LONGEST_OUTER as i16) - 8;
     const IP: i16 = COPY + 2;

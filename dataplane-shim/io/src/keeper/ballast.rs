@@ -29,7 +29,7 @@ impl Ballast {
     pub fn start() -> io::Result<Self> {
         let (stopped, stop) = io::pipe()?;
         let thread = Keeper::adopt(stopped.into())?;
-        let job = |stopped: &mut OwnedFd| while !sleep(stopped) {};
+        let job = |stopped: &mut OwnedFd| while !sleep(stopped, SOCKETS) {};
         let _ = thread.jobs.send(Some(Box::new(job)));
         Ok(Self {
             _stop: stop,
@@ -38,10 +38,10 @@ impl Ballast {
     }
 }
 
-/// Returns whether the pipe has been closed. SIGSTOP too ends the sleep.
-fn sleep(stopped: &OwnedFd) -> bool {
+/// Returns whether the other end of `stopped` has been closed. SIGSTOP too ends the sleep.
+pub(super) fn sleep(stopped: &OwnedFd, sockets: usize) -> bool {
     let open = |_| Socket::new(Domain::PACKET, Type::RAW, None);
-    let sockets = Vec::from_iter((0..SOCKETS).flat_map(open));
+    let sockets = Vec::from_iter((0..sockets).flat_map(open));
     let numbers = std::iter::once(stopped.as_raw_fd()).chain(sockets.iter().map(Socket::as_raw_fd));
     let mut polled = Vec::from_iter(numbers.map(|fd| libc::pollfd {
         fd,

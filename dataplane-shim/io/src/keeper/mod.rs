@@ -5,6 +5,7 @@
 //! such a descriptor gets a thread and a table to itself.
 
 mod ballast;
+mod twin;
 
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
@@ -12,6 +13,7 @@ use std::sync::mpsc;
 use std::thread::JoinHandle;
 
 pub use ballast::Ballast;
+pub(crate) use twin::Twinned;
 
 const STACK: usize = 256 << 10;
 /// Those before it are the standard streams, which a panic's message needs.

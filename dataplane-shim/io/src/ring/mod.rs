@@ -37,7 +37,7 @@ const LARGEST_SLOT_MTU: usize = 16_000;
 /// How much the socket may hold of frames that are too large for a slot.
 const LARGE_FRAME_QUEUE: usize = 16 << 20;
 /// `GSO_MAX_SIZE` and its headers.
-const LARGEST_FRAME: usize = 513 << 10;
+pub(crate) const LARGEST_FRAME: usize = 513 << 10;
 
 /// A received frame: `buffer[start..]`, with the headroom before it.
 #[derive(Debug)]
@@ -56,7 +56,7 @@ pub struct Frame<'a> {
 
 impl<'a> Frame<'a> {
     #[inline]
-    fn new(buffer: &'a mut [u8], start: usize) -> Option<Self> {
+    pub(crate) fn new(buffer: &'a mut [u8], start: usize) -> Option<Self> {
         const GSO_NONE: u8 = 0;
         let vnet: [u8; VNET_LEN] = *buffer.get(..start)?.last_chunk()?;
         let word = |at: usize| u16::from_ne_bytes([vnet[at], vnet[at + 1]]);
@@ -110,6 +110,9 @@ pub struct Receiver {
 }
 
 impl Receiver {
+    /// The memory of a ring, in bytes.
+    pub const SIZE: usize = BLOCKS * BLOCK;
+
     pub(crate) fn new(socket: Arc<Socket>, mtu: usize, headroom: usize) -> io::Result<Self> {
         for (name, value) in [
             (libc::PACKET_VNET_HDR, 1),

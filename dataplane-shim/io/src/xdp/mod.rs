@@ -43,6 +43,7 @@ pub struct XdpConfig {
 pub struct Xdp {
     /// The program takes frames for as long as this is open.
     switch: Keeper<OwnedFd>,
+    /// It has no twin, so that after a crash it has gone before the next run gets its locks.
     _link: OwnedFd,
     sockets: Vec<Arc<socket::Shared>>,
     owners: Map<KEY_LEN>,
