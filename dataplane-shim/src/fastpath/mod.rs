@@ -3,13 +3,12 @@
 //! This module is its control side. It joins the [FIB compiler](crate::fib) to the owners of the
 //! workers' tables, the ports, the host links and the nftables tables, and holds no state of theirs.
 
-mod claim;
-mod fence;
+mod crew;
+mod fail_closed;
 mod filters;
 mod guards;
-mod host_link;
 mod host_links;
-mod jams;
+mod inbox;
 mod outputs;
 mod pool;
 mod ports;
@@ -20,21 +19,24 @@ mod trace;
 mod watch;
 mod worker;
 
-use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use ipnet::Ipv6Net;
 use packet_engine::{DropCause, DropReason};
 
-use self::fence::{Fence, Fenced};
+use self::crew::Crew;
+use self::fail_closed::{FailClosedRules, Protected};
 use self::guards::Guards;
-use self::host_links::HostLinks;
+use self::host_links::{HostLinks, Leftovers};
+use self::inbox::Inbox;
 use self::pool::Pool;
 use self::ports::Ports;
 use self::tables::WorkerTables;
+use self::worker::Needs;
 use crate::fib::Compiler;
 use crate::{
     Abilities, Candidate, Change, Circuit, Counters, Dataplane, DropCounter, Edit, Error, Host,
@@ -42,6 +44,8 @@ use crate::{
 };
 
 pub const MAX_WORKERS: usize = 64;
+/// Closing a socket mostly waits for the kernel's RCU, which any number can do together.
+const CLOSERS: usize = 64;
 
 #[derive(Clone, Debug)]
 pub struct FastPathConfig {
@@ -88,9 +92,13 @@ pub struct FastPath {
     ports: Ports,
     host_links: HostLinks,
     guards: Guards,
-    fence: Fence,
+    fail_closed: FailClosedRules,
+    leftovers: Leftovers,
+    closers: Crew,
     /// See [`Dataplane::hold`].
     is_held: bool,
+    /// Whether the owner calls [`Dataplane::poll_work`]. Else each call waits for the jobs it starts.
+    is_polled: bool,
     trace: Option<Arc<trace::Session>>,
 }
 
@@ -114,15 +122,21 @@ impl FastPath {
             return Err(Error::new(format!("start {workers} workers"), cause));
         }
         let (tables, mut fib) = (WorkerTables::new(), Compiler::default());
+        let (needs, closers) = (Inbox::default(), Crew::new(CLOSERS));
+        let pool = Pool::start(&config, tables.reader(), Needs(needs.sender.clone()))?;
+        let workers = (pool.workers.clone(), needs);
         Ok(Self {
-            pool: Pool::start(&config, tables.reader())?,
-            ports: Ports::new(&config, io, &mut fib)?,
+            ports: Ports::new(&config, io, workers, closers.clone(), &mut fib)?,
+            pool,
             fib,
             tables,
             host_links: HostLinks::default(),
             guards: Guards::default(),
-            fence: Fence::default(),
+            fail_closed: FailClosedRules::default(),
+            leftovers: Leftovers::default(),
+            closers,
             is_held: false,
+            is_polled: false,
             trace: None,
         })
     }
@@ -131,7 +145,6 @@ impl FastPath {
     fn follow_devices(&mut self, host: &Host, events: &[HostEvent]) {
         let (pool, fib) = (&self.pool, &mut self.fib);
         let around = &mut Surroundings { host, pool, fib };
-        let (mut is_due, mut namespaces) = (false, BTreeSet::new());
         for event in events {
             match event {
                 HostEvent::Vrf(name) => {
@@ -139,7 +152,10 @@ impl FastPath {
                     self.host_links.follow_vrf(name, around);
                     around.fib.follow_vrf(host, name);
                 }
-                HostEvent::Link(link) => drop(namespaces.insert(link.namespace)),
+                HostEvent::Link(link) => {
+                    self.ports.note_link(*link);
+                    self.host_links.note_link(*link);
+                }
                 HostEvent::Addresses(vrf) => self.ports.note_addresses(vrf),
                 HostEvent::Disturbed(vrf) => self.host_links.distrust(vrf),
                 HostEvent::Route { vrf, prefix: to }
@@ -148,14 +164,21 @@ impl FastPath {
                 }
                 _ => {}
             }
-            is_due |= matches!(
-                event,
-                HostEvent::Vrf(_) | HostEvent::Links | HostEvent::Addresses(_) | HostEvent::Tick
-            );
         }
-        if is_due {
-            (self.host_links).reconcile(around, |place| namespaces.contains(&place.namespace));
-            self.ports.reconcile(around);
+        if (events.iter()).any(|it| matches!(it, HostEvent::Vrf(_) | HostEvent::Links)) {
+            self.ports.note_links();
+            self.leftovers.remove(host, &self.closers);
+        }
+        self.host_links.take_reports(around);
+        self.ports.reconcile(around);
+    }
+
+    /// Commits, and with `waits` does so again until no job is left on another thread.
+    fn finish(&mut self, host: &Host, tends: bool, waits: bool) {
+        self.commit(host, tends);
+        while waits && (self.ports.wait() | self.host_links.wait()) {
+            self.follow_devices(host, &[]);
+            self.commit(host, false);
         }
     }
 
@@ -171,28 +194,28 @@ impl FastPath {
         }
         (self.host_links).take(std::mem::take(&mut self.fib.output.copies));
         if self.is_held {
-            return;
+            return self.host_links.reconcile(host);
         }
         self.fib.refusals.log();
         let inlets = self.fib.take_changed_inlets();
-        let is_fence_due = tends || is_replanned || !inlets.is_empty();
+        if tends || is_replanned || !inlets.is_empty() {
+            self.reconcile_fail_closed(host);
+        }
         self.ports.note_circuits(inlets);
         let (pool, fib) = (&self.pool, &mut self.fib);
-        self.ports.start(&mut Surroundings { host, pool, fib });
-        if is_fence_due {
-            self.reconcile_fence(host);
-        }
+        self.ports.start(&Surroundings { host, pool, fib });
+        self.host_links.reconcile(host);
         self.host_links.sync(host);
     }
 
-    fn reconcile_fence(&mut self, host: &Host) {
-        let fenced = Fenced {
+    fn reconcile_fail_closed(&mut self, host: &Host) {
+        let protected = Protected {
             fib: &self.fib,
             ports: &self.ports,
             host_links: &mut self.host_links,
             edge: &self.guards.lasting,
         };
-        self.fence.reconcile(host, fenced);
+        self.fail_closed.reconcile(host, protected);
     }
 }
 
@@ -215,8 +238,7 @@ impl Dataplane for FastPath {
             if self.tables.tend(&self.pool) {
                 self.fib.news.note_all();
             }
-            self.ports.collect_overruns();
-            self.ports.replace_jammed_rings(host, &self.pool);
+            self.ports.tick();
             self.host_links.tick();
             self.prepare_for_a_crash();
         }
@@ -227,7 +249,7 @@ impl Dataplane for FastPath {
         if is_tick && self.fib.is_unsettled() {
             self.fib.work_off(host);
         }
-        self.commit(host, is_tick);
+        self.finish(host, is_tick, !self.is_polled);
     }
 
     fn apply(&mut self, host: &Host, changes: Vec<Change>) {
@@ -236,7 +258,7 @@ impl Dataplane for FastPath {
 
     fn edit(&mut self, host: &Host, edits: Vec<Edit>) {
         self.fib.edit(host, edits);
-        self.commit(host, false);
+        self.finish(host, false, !self.is_polled);
     }
 
     fn hold(&mut self) {
@@ -244,12 +266,12 @@ impl Dataplane for FastPath {
     }
 
     fn release(&mut self, host: &Host) {
+        self.finish(host, false, true);
         self.is_held = false;
-        let (pool, fib) = (&self.pool, &mut self.fib);
-        self.ports.start(&mut Surroundings { host, pool, fib });
-        self.reconcile_fence(host);
-        self.fence.clear_old(host, &mut self.host_links);
-        self.commit(host, false);
+        self.finish(host, true, true);
+        self.fail_closed.clear_old(host);
+        self.leftovers = Leftovers::find(host, &self.host_links.devices());
+        self.leftovers.remove(host, &self.closers);
         self.prepare_for_a_crash();
     }
 
@@ -258,8 +280,21 @@ impl Dataplane for FastPath {
     }
 
     fn work_off(&mut self, host: &Host) {
+        self.follow_devices(host, &[]);
         self.fib.work_off(host);
-        self.commit(host, false);
+        self.finish(host, false, !self.is_polled);
+    }
+
+    fn poll_work(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.is_polled = true;
+        match self.ports.poll(cx) {
+            Poll::Pending => self.host_links.poll(cx),
+            ready => ready,
+        }
+    }
+
+    fn is_settled(&self) -> bool {
+        self.ports.is_settled() && self.host_links.is_settled()
     }
 
     fn take_news(&mut self) -> News {
@@ -267,7 +302,7 @@ impl Dataplane for FastPath {
     }
 
     fn set_interfaces(&mut self, host: &Host, names: &[InterfaceName]) {
-        self.ports.relist(names, self.pool.len(), &mut self.fib);
+        self.ports.relist(names, &mut self.fib);
         self.observe(host, &[HostEvent::Links]);
     }
 
@@ -302,7 +337,9 @@ impl Dataplane for FastPath {
     fn line_problem(&self, host: &Host, circuit: &Circuit) -> Option<String> {
         let checked = self.fib.check_line(host, circuit);
         checked.map_or_else(Some, |(port, why)| {
-            self.ports.fault(port, &self.fib).or(why)
+            self.ports
+                .circuit_fault(port, &circuit.vlans, &self.fib)
+                .or(why)
         })
     }
 
@@ -320,13 +357,13 @@ impl Dataplane for FastPath {
 
     fn problem(&self) -> Option<String> {
         (self.pool.problem().or_else(|| self.guards.problem()))
-            .or_else(|| self.fence.problem())
+            .or_else(|| self.fail_closed.problem())
             .or_else(|| self.ports.problem())
     }
 
     fn counters(&mut self) -> Counters {
         let overruns = self.ports.collect_overruns();
-        let (interfaces, workers) = self.ports.counters(&self.fib, self.pool.len());
+        let (interfaces, workers) = self.ports.counters(&self.fib);
         let drops = DropReason::ALL.iter().map(|&reason| DropCounter {
             reason: reason.name(),
             meaning: reason.meaning(),

@@ -10,21 +10,28 @@ use packet_io::{GsoFrame, Sender, Sent, Tun, XdpSender};
 
 use super::filters::Lane;
 use super::solicitor::Solicitor;
+use super::worker::{Need, Needs};
 
 pub(super) struct Output {
     pub sender: Sender,
     /// Takes the place of that one, unless the link is congested.
     pub xdp: Option<XdpSender>,
-    pub solicitor: Solicitor,
-    pub sent: Meter,
-    pub mark: u32,
+    solicitor: Solicitor,
+    sent: Meter,
+    /// It is in [`Outputs::pending`].
+    is_pending: bool,
+    has_asked_for_tunnels: bool,
 }
 
 impl Output {
-    /// A failure shows as frames that the port does not take.
-    pub fn set_mark(&mut self, mark: u32) {
-        if std::mem::replace(&mut self.mark, mark) != mark {
-            let _ = self.sender.set_mark(mark);
+    pub fn new(sender: Sender, solicitor: Solicitor, sent: Meter) -> Self {
+        Self {
+            sender,
+            xdp: None,
+            solicitor,
+            sent,
+            is_pending: false,
+            has_asked_for_tunnels: false,
         }
     }
 
@@ -60,23 +67,75 @@ pub(super) struct Outputs {
     pub worker: usize,
     /// By `PortId`.
     pub ports: Vec<Option<Output>>,
-    pub tuns: Vec<(VrfId, Arc<Tun>)>,
-    pub lanes: Vec<(FilterId, Arc<Lane>)>,
-    pub lane_frame: Vec<u8>,
+    /// The ports that have frames yet to be sent.
+    pending: Vec<PortId>,
+    /// By `VrfId`.
+    tuns: Vec<Option<Arc<Tun>>>,
+    lanes: Vec<(FilterId, Arc<Lane>)>,
+    lane_frame: Vec<u8>,
     pub drops: Arc<DropCounters>,
+    needs: Needs,
+}
+
+fn place<T>(all: &mut Vec<Option<T>>, id: u32) -> &mut Option<T> {
+    all.resize_with(all.len().max(id as usize + 1), || None);
+    &mut all[id as usize]
 }
 
 impl Outputs {
-    pub fn flush(&mut self) {
-        for output in self.ports.iter_mut().flatten() {
-            output.flush(self.worker, &self.drops);
+    pub fn new(worker: usize, drops: Arc<DropCounters>, needs: Needs) -> Self {
+        Self {
+            worker,
+            ports: Vec::new(),
+            pending: Vec::new(),
+            tuns: Vec::new(),
+            lanes: Vec::new(),
+            lane_frame: Vec::new(),
+            drops,
+            needs,
         }
     }
 
-    /// Whether frames wait for a link to have room.
+    pub fn attach(&mut self, port: PortId, output: Output) {
+        *place(&mut self.ports, port.0) = Some(output);
+    }
+
+    pub fn detach(&mut self, port: PortId) -> Option<Output> {
+        self.pending.retain(|it| *it != port);
+        place(&mut self.ports, port.0).take()
+    }
+
+    pub fn port(&mut self, port: PortId) -> Option<&mut Output> {
+        self.ports.get_mut(port.0 as usize)?.as_mut()
+    }
+
+    /// Returns the old one.
+    pub fn set_tun(&mut self, vrf: VrfId, tun: Option<Arc<Tun>>) -> Option<Arc<Tun>> {
+        std::mem::replace(place(&mut self.tuns, vrf.0), tun)
+    }
+
+    /// Returns the old one.
+    pub fn set_lane(&mut self, filter: FilterId, lane: Option<Arc<Lane>>) -> Option<Arc<Lane>> {
+        let old = self.lanes.iter().position(|(id, _)| *id == filter);
+        let old = old.map(|position| self.lanes.remove(position).1);
+        self.lanes.extend(lane.map(|lane| (filter, lane)));
+        old
+    }
+
+    pub fn flush(&mut self) {
+        self.pending.retain(|port| {
+            let Some(Some(output)) = self.ports.get_mut(port.0 as usize) else {
+                return false;
+            };
+            output.flush(self.worker, &self.drops);
+            output.is_pending = output.xdp.as_ref().is_some_and(XdpSender::is_stalled);
+            output.is_pending
+        });
+    }
+
+    /// After a flush: whether frames wait for a link to have room.
     pub fn is_stalled(&self) -> bool {
-        let mut senders = self.ports.iter().flatten().flat_map(|it| &it.xdp);
-        senders.any(XdpSender::is_stalled)
+        !self.pending.is_empty()
     }
 }
 
@@ -87,6 +146,9 @@ impl Sink for Outputs {
     fn send(&mut self, port: PortId, frame: &[u8]) {
         match self.ports.get_mut(port.0 as usize) {
             Some(Some(output)) => {
+                if !std::mem::replace(&mut output.is_pending, true) {
+                    self.pending.push(port);
+                }
                 if output.queue(frame) {
                     output.flush(self.worker, &self.drops);
                 }
@@ -105,9 +167,15 @@ impl Sink for Outputs {
         };
         let output = self.ports.get_mut(port.0 as usize).and_then(Option::as_mut);
         // What an XDP socket sends later would overtake it.
-        let Some(output) = output.filter(|it| it.xdp.is_none() && it.sender.takes(&frame)) else {
+        let Some(output) = output.filter(|it| it.xdp.is_none()) else {
             return false;
         };
+        if !output.sender.takes(&frame) {
+            if !std::mem::replace(&mut output.has_asked_for_tunnels, true) {
+                self.needs.tell(port, Need::TunnelProgram);
+            }
+            return false;
+        }
         output.flush(self.worker, &self.drops);
         match output.sender.send_whole(&frame) {
             Ok(()) => output
@@ -119,14 +187,14 @@ impl Sink for Outputs {
     }
 
     fn deliver(&mut self, vrf: VrfId, packet: &[u8]) {
-        let tun = self.tuns.iter().find(|(id, _)| *id == vrf);
-        if tun.is_none_or(|(_, tun)| tun.write(packet).is_err()) {
+        let tun = self.tuns.get(vrf.0 as usize).and_then(Option::as_ref);
+        if tun.is_none_or(|tun| tun.write(packet).is_err()) {
             self.drops.count(DropReason::HostFailed, 1);
         }
     }
 
     fn solicit(&mut self, port: PortId, neighbor: IpAddr) {
-        if let Some(Some(output)) = self.ports.get_mut(port.0 as usize) {
+        if let Some(output) = self.port(port) {
             output.solicitor.solicit(neighbor);
         }
     }

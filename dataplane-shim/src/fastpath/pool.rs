@@ -6,27 +6,69 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use packet_engine::{DropCause, DropCounters, DropReason, Engine, Millis, TablesReader as Reader};
+use packet_engine::{DropCause, DropCounters, DropReason, Engine, Millis, TablesReader};
 use packet_io::{Ballast, Waker};
 
 use super::FastPathConfig;
 use super::watch::Watch;
-use super::worker::{self, Command, Resource, Setup};
+use super::worker::{Command, Needs, Resource, Setup, Worker};
 use crate::Error;
 use crate::error::Context;
 
 /// No counter has a cell for it.
 const NO_WORKER: usize = usize::MAX;
 
+/// The way to the workers, for any thread.
+#[derive(Clone, Default)]
+pub(super) struct Workers(Vec<(mpsc::Sender<Command>, Arc<Waker>)>);
+
+impl Workers {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Returns false if the worker has ended.
+    pub fn tell_one(&self, worker: usize, command: Command) -> bool {
+        self.0.get(worker).is_some_and(|(commands, waker)| {
+            let is_sent = commands.send(command).is_ok();
+            waker.wake();
+            is_sent
+        })
+    }
+
+    /// Gives each worker, in order, one of the commands.
+    pub fn tell(&self, commands: impl IntoIterator<Item = Command>) {
+        for (worker, command) in (0..self.len()).zip(commands) {
+            // A worker that has died is reported by the watch.
+            self.tell_one(worker, command);
+        }
+    }
+
+    pub fn tell_all(&self, command: impl FnMut() -> Command) {
+        self.tell(std::iter::repeat_with(command));
+    }
+
+    /// Gives each a command with the way back for something, and waits for all of those.
+    pub fn fetch<T>(&self, mut command: impl FnMut(mpsc::Sender<T>) -> Command) -> Vec<T> {
+        let (back, returned) = mpsc::channel();
+        self.tell_all(move || command(back.clone()));
+        returned.iter().collect()
+    }
+
+    /// Returns when each has followed the commands so far.
+    pub fn wait(&self) {
+        self.fetch::<()>(|back| Command::Probe(Box::new(back)));
+    }
+}
+
 struct Handle {
-    commands: mpsc::Sender<Command>,
-    waker: Arc<Waker>,
     drops: Arc<DropCounters>,
     thread: JoinHandle<Vec<Resource>>,
 }
 
 pub(super) struct Pool {
-    workers: Vec<Handle>,
+    pub workers: Workers,
+    handles: Vec<Handle>,
     watch: Option<Watch>,
     /// Only a large process needs it.
     pub ballast: Option<Ballast>,
@@ -36,10 +78,15 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    pub fn start(config: &FastPathConfig, tables: &Reader) -> Result<Self, Error> {
+    pub fn start(
+        config: &FastPathConfig,
+        tables: &TablesReader,
+        needs: Needs,
+    ) -> Result<Self, Error> {
         let (seed, epoch) = (RandomState::new().hash_one(()), Instant::now());
         let mut pool = Self {
-            workers: Vec::new(),
+            workers: Workers::default(),
+            handles: Vec::new(),
             watch: None,
             ballast: None,
             engine: Engine::new(NO_WORKER, seed, Arc::default()),
@@ -55,19 +102,16 @@ impl Pool {
                 engine: pool.engine.sibling(index, drops.clone()),
                 epoch,
                 commands: receiver,
+                needs: needs.clone(),
                 waker: waker.clone(),
                 drops: drops.clone(),
             };
-            let thread = spawn(setup, tables.clone(), cpus.next())?;
-            pool.workers.push(Handle {
-                commands,
-                waker,
-                drops,
-                thread,
-            });
+            let worker = Worker::new(setup).cannot("make an epoll set")?;
+            pool.workers.0.push((commands, waker));
+            let thread = spawn(index, worker, tables.clone(), cpus.next())?;
+            pool.handles.push(Handle { drops, thread });
         }
-        let contacts = (pool.workers.iter()).map(|it| (it.commands.clone(), it.waker.clone()));
-        pool.watch = Some(Watch::start(contacts.collect()).cannot("start a thread")?);
+        pool.watch = Some(Watch::start(pool.workers.clone()).cannot("start a thread")?);
         Ok(pool)
     }
 
@@ -76,13 +120,9 @@ impl Pool {
         if let Some(watch) = self.watch.take() {
             watch.stop();
         }
-        let stop = |handle: Handle| {
-            drop(handle.commands);
-            handle.waker.wake();
-            handle.thread
-        };
-        let threads = Vec::from_iter(self.workers.drain(..).map(stop));
-        (threads.into_iter().flat_map(JoinHandle::join).flatten()).collect()
+        self.tell_all(|| Command::Stop);
+        let threads = self.handles.drain(..).map(|it| it.thread);
+        threads.flat_map(JoinHandle::join).flatten().collect()
     }
 
     pub fn len(&self) -> usize {
@@ -95,33 +135,21 @@ impl Pool {
         (self.engine.sibling(NO_WORKER, Arc::default()), now)
     }
 
-    /// Gives each worker, in order, one of the commands.
-    pub fn tell(&self, commands: impl IntoIterator<Item = Command>) {
-        for (handle, command) in self.workers.iter().zip(commands) {
-            // A worker that has died is reported by `problem`.
-            let _ = handle.commands.send(command);
-            handle.waker.wake();
-        }
-    }
-
     pub fn tell_all(&self, command: impl FnMut() -> Command) {
-        self.tell(std::iter::repeat_with(command));
+        self.workers.tell_all(command);
     }
 
     pub fn wake(&self) {
-        self.workers.iter().for_each(|handle| handle.waker.wake());
+        self.workers.0.iter().for_each(|(_, waker)| waker.wake());
     }
 
     pub fn drops(&self, reason: DropReason) -> u64 {
-        self.workers
-            .iter()
-            .map(|handle| handle.drops.get(reason))
-            .sum()
+        self.handles.iter().map(|it| it.drops.get(reason)).sum()
     }
 
     pub fn drops_of(&self, cause: DropCause) -> u64 {
-        let workers = self.workers.iter();
-        workers.map(|handle| handle.drops.get_cause(cause)).sum()
+        let handles = self.handles.iter();
+        handles.map(|handle| handle.drops.get_cause(cause)).sum()
     }
 
     pub fn problem(&self) -> Option<String> {
@@ -130,15 +158,16 @@ impl Pool {
 }
 
 fn spawn(
-    setup: Setup,
-    tables: Reader,
+    index: usize,
+    worker: Worker,
+    tables: TablesReader,
     cpu: Option<usize>,
 ) -> Result<JoinHandle<Vec<Resource>>, Error> {
-    let (index, (report, pinned)) = (setup.index, mpsc::channel::<io::Result<()>>());
+    let (report, pinned) = mpsc::channel::<io::Result<()>>();
     let builder = std::thread::Builder::new().name(format!("srv6d-worker{index}"));
     let thread = builder.spawn(move || {
         let _ = report.send(cpu.map_or(Ok(()), packet_io::pin_to_cpu));
-        worker::run(setup, &tables)
+        worker.run(&tables)
     });
     let thread = thread.cannot("start a worker thread")?;
     if let (Some(cpu), Ok(result)) = (cpu, pinned.recv()) {

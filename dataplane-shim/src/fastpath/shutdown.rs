@@ -1,14 +1,9 @@
 //! Gives all ports back to the kernel at once, and only then closes what is slow to close.
 
-use std::sync::{Mutex, PoisonError};
-
 use packet_io::Ballast;
 
-use crate::fastpath::FastPath;
-use crate::fastpath::worker::Resource;
-
-/// Closing a socket mostly waits for the kernel's RCU, which any number can do together.
-const CLOSERS: usize = 64;
+use super::crew::Crew;
+use super::{CLOSERS, FastPath};
 
 /// Linux frees so many pages of a dead process in some tens of milliseconds.
 const MANY_PAGES: u64 = 1 << 17;
@@ -33,21 +28,16 @@ impl Drop for FastPath {
         // The workers stop first: a moment's loss is better than duplicates.
         let mut resources = self.pool.stop();
         resources.extend(self.ports.let_go());
-        resources.extend(self.host_links.take_resources());
         resources.push(Box::new(self.pool.ballast.take()));
-        close_all(resources);
+        // The other crews' jobs may be waiting for what this one drops.
+        let last = Crew::new(CLOSERS);
+        resources.into_iter().for_each(|it| last.close(it));
+        let rest = self
+            .ports
+            .take_leftovers()
+            .chain(self.host_links.take_resources());
+        rest.for_each(|it| last.close(it));
+        last.wait();
+        self.closers.wait();
     }
-}
-
-fn close_all(resources: Vec<Resource>) {
-    let (closers, rest) = (CLOSERS.min(resources.len()), Mutex::new(resources));
-    let next = || rest.lock().unwrap_or_else(PoisonError::into_inner).pop();
-    let close = || std::iter::from_fn(next).for_each(drop);
-    std::thread::scope(|scope| {
-        for _ in 1..closers {
-            // With fewer threads it only takes longer.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, close);
-        }
-        close();
-    });
 }

@@ -22,7 +22,7 @@ pub(super) struct Solicitors(Sender<Arc<Link>>);
 
 #[derive(Debug)]
 struct Link {
-    connection: Mutex<Connection>,
+    connection: Arc<Mutex<Connection>>,
     ifindex: u32,
     /// The link is in the thread's line once whenever this is not empty.
     requests: Mutex<VecDeque<IpAddr>>,
@@ -61,17 +61,17 @@ impl Solicitors {
         Ok(Self(line))
     }
 
-    /// `ifindex` is in the calling thread's namespace.
-    pub fn open(&self, ifindex: u32) -> io::Result<Solicitor> {
+    /// `connection` is in the link's namespace.
+    pub fn open(&self, connection: Arc<Mutex<Connection>>, ifindex: u32) -> Solicitor {
         let link = Link {
-            connection: Connection::open(libc::NETLINK_ROUTE)?.into(),
+            connection,
             ifindex,
             requests: Mutex::default(),
         };
-        Ok(Solicitor {
+        Solicitor {
             line: self.0.clone(),
             link: Arc::new(link),
-        })
+        }
     }
 }
 
@@ -105,7 +105,10 @@ mod tests {
         let (line, arrivals) = mpsc::channel();
         let solicitors = Solicitors(line);
         for (ifindex, requests) in [(1, 10_000), (2, 1)] {
-            let link = solicitors.open(ifindex).unwrap();
+            let link = solicitors.open(
+                Arc::new(Connection::open(libc::NETLINK_ROUTE).unwrap().into()),
+                ifindex,
+            );
             (0..requests).for_each(|n| link.solicit(Ipv4Addr::from_bits(n).into()));
         }
         drop(solicitors);

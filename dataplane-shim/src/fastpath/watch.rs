@@ -9,8 +9,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use packet_io::Waker;
-
+use super::pool::Workers;
 use super::worker::Command;
 
 const ROUND: Duration = Duration::from_secs(1);
@@ -19,8 +18,6 @@ const LATE: u32 = 3;
 const DEAD: u32 = 10;
 const NO_WORKER: usize = usize::MAX;
 
-pub(super) type Contact = (mpsc::Sender<Command>, Arc<Waker>);
-
 pub(super) struct Watch {
     late: Arc<AtomicUsize>,
     stop: mpsc::Sender<()>,
@@ -28,7 +25,7 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    pub fn start(workers: Vec<Contact>) -> io::Result<Self> {
+    pub fn start(workers: Workers) -> io::Result<Self> {
         let (late, (stop, stopped)) = (Arc::new(AtomicUsize::new(NO_WORKER)), mpsc::channel());
         let (builder, report) = (std::thread::Builder::new(), late.clone());
         let thread = (builder.name("srv6d-watch".to_owned()))
@@ -51,15 +48,12 @@ fn complaint(worker: usize) -> String {
     format!("worker {worker} does not answer, and its share of the packets is lost")
 }
 
-fn watch(workers: &[Contact], late: &AtomicUsize, stopped: &mpsc::Receiver<()>) {
-    let mut probes = Vec::from_iter(workers.iter().map(|_| (Arc::new(()), 0)));
+fn watch(workers: &Workers, late: &AtomicUsize, stopped: &mpsc::Receiver<()>) {
+    let mut probes = Vec::from_iter((0..workers.len()).map(|_| (Arc::new(()), 0)));
     while stopped.recv_timeout(ROUND) == Err(mpsc::RecvTimeoutError::Timeout) {
-        for (index, ((commands, waker), (probe, missed))) in
-            workers.iter().zip(&mut probes).enumerate()
-        {
+        for (index, (probe, missed)) in probes.iter_mut().enumerate() {
             let has_answered = Arc::strong_count(probe) == 1;
-            if has_answered && commands.send(Command::Probe(probe.clone())).is_ok() {
-                waker.wake();
+            if has_answered && workers.tell_one(index, Command::Probe(Box::new(probe.clone()))) {
                 if std::mem::take(missed) >= LATE {
                     tracing::warn!("worker {index} answers again");
                 }

@@ -337,10 +337,6 @@ impl Compiler {
         used.map(|(name, _)| name)
     }
 
-    pub fn port_on_link(&self, link: &PortLink) -> Option<PortId> {
-        self.state.ports.on_link(link.namespace, link.ifindex)
-    }
-
     /// What the tables have been told of an attached port.
     pub fn port(&self, port: PortId) -> Option<&Port> {
         self.state.ports.description(port)

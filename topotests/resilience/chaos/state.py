@@ -56,10 +56,16 @@ def state(pe: Pe) -> Counter[str]:
     process = Path(f"/proc/{pe.node.srv6d.process.pid}")
     try:
         files = [str(it.readlink()) for it in (process / "fd").iterdir()]
-    except FileNotFoundError as error:
-        raise AssertionError("a descriptor was being closed") from error
+        threads = [(it / "comm").read_text().strip() for it in (process / "task").iterdir()]
+    except (FileNotFoundError, ProcessLookupError) as error:
+        raise AssertionError("a descriptor was being closed, or a thread was ending") from error
     lines += [f"descriptor: {re.sub(r'[0-9]', '', file)}" for file in files]
-    lines += ["thread" for _ in (process / "task").iterdir()]
+    # The number of closers depends on the order in which ports came. Each pair has a socket.
+    # The other two kinds last only while they have work, or a little longer.
+    varying = ("srv6d-closer", "srv6d-ports", "srv6d-dump")
+    lines += [f"thread: {it}" for it in threads if it not in varying]
+    for _ in range(threads.count("srv6d-closer") // 2):
+        lines.remove("descriptor: socket:[]")
     lines += ["ring" for line in (process / "maps").read_text().splitlines() if "socket:" in line]
     return Counter(lines)
 

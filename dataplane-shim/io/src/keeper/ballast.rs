@@ -41,8 +41,13 @@ impl Ballast {
 /// Returns whether the other end of `stopped` has been closed. SIGSTOP too ends the sleep.
 pub(super) fn sleep(stopped: &OwnedFd, sockets: usize) -> bool {
     let open = |_| Socket::new(Domain::PACKET, Type::RAW, None);
-    let sockets = Vec::from_iter((0..sockets).flat_map(open));
-    let numbers = std::iter::once(stopped.as_raw_fd()).chain(sockets.iter().map(Socket::as_raw_fd));
+    let sockets = (0..sockets).flat_map(open).map(OwnedFd::from);
+    let mut sockets = Vec::from_iter(sockets);
+    // It takes over the sockets' numbers, and ends a `poll` that is late. If they were left free,
+    // that call might sleep on whatever got them next.
+    let hung_up = io::pipe().map(|(reader, _)| reader);
+    let numbers =
+        std::iter::once(stopped.as_raw_fd()).chain(sockets.iter().map(OwnedFd::as_raw_fd));
     let mut polled = Vec::from_iter(numbers.map(|fd| libc::pollfd {
         fd,
         events: 0,
@@ -51,7 +56,10 @@ pub(super) fn sleep(stopped: &OwnedFd, sockets: usize) -> bool {
     std::thread::scope(|scope| {
         let _ = std::thread::Builder::new().spawn_scoped(scope, || {
             std::thread::sleep(HEAD_START);
-            drop(sockets);
+            let replace = |socket: &mut OwnedFd| {
+                (hung_up.as_ref()).is_ok_and(|it| nix::unistd::dup2(it, socket).is_ok())
+            };
+            sockets.retain_mut(replace);
         });
         // SAFETY: the pointer and the count describe the vector. A closed number only ends the call.
         unsafe { libc::poll(polled.as_mut_ptr(), polled.len() as libc::nfds_t, -1) };

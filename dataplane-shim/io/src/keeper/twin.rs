@@ -125,6 +125,8 @@ impl Table {
         let (way_in, way_out) = UnixStream::pair()?;
         let thread = Keeper::adopt(way_out.into())?;
         let sleeper = thread.with(|way_out| {
+            // The sleeper inherits the name.
+            nix::sys::prctl::set_name(c"srv6d-closer")?;
             let stopped = way_out.try_clone()?;
             let sleep = move || while !ballast::sleep(&stopped, DELAY) {};
             (std::thread::Builder::new().stack_size(STACK).spawn(sleep)).map(drop)

@@ -1,9 +1,9 @@
-//! The two kinds of receive ring, as a turn sees them.
+//! The two kinds of receive ring, and a socket's queue, as a turn sees them.
 
 use std::num::NonZeroU16;
 
 use packet_engine::{Arrival, Offload, PartialChecksum, Tag};
-use packet_io::{Frame, LargeFrameBuffer, Receiver, XdpReceiver};
+use packet_io::{Frame, LargeFrameBuffer, Queue, QueueBuffer, Receiver, XdpReceiver};
 
 /// A buffer, where the frame starts in that, and what the kernel says of it. `None` stands for a
 /// frame that was lost.
@@ -14,32 +14,70 @@ pub(super) trait Ring {
     fn peek(&self, most: usize) -> impl Iterator<Item = &[u8]>;
     /// Whether more than so many frames wait, or the ring is half full.
     fn holds(&self, frames: usize) -> bool;
-    /// Gives `each` up to `most` frames, until it returns false. Returns how many it gave.
+    /// Gives `each` up to `most` frames, until it returns false, and a queue a few more. Returns
+    /// how many it gave.
     fn receive(&mut self, most: usize, each: impl FnMut(Entry<'_>) -> bool) -> usize;
 }
 
-pub(super) struct PacketRing<'a>(pub &'a mut Receiver, pub &'a mut LargeFrameBuffer);
+pub(super) struct PacketRing<'a> {
+    pub receiver: &'a mut Receiver,
+    pub large: &'a mut LargeFrameBuffer,
+    /// The frames that this turn may take.
+    pub most: usize,
+}
 
 impl Ring for PacketRing<'_> {
     #[inline]
     fn peek(&self, most: usize) -> impl Iterator<Item = &[u8]> {
-        self.0.peek(most)
+        self.receiver.peek(most)
     }
 
     #[inline]
     fn holds(&self, frames: usize) -> bool {
-        self.0.holds(frames)
+        self.receiver.holds(frames)
     }
 
     #[inline]
     fn receive(&mut self, most: usize, mut each: impl FnMut(Entry<'_>) -> bool) -> usize {
-        self.0.receive_while(self.1, most, |frame| {
-            each(frame.map(|frame| {
-                let arrival = arrival(&frame);
-                (frame.buffer, frame.start, arrival)
-            }))
-        })
+        let most = most.min(self.most);
+        (self.receiver).receive_while(self.large, most, |frame| each(frame.map(entry)))
     }
+}
+
+pub(super) struct PacketQueue<'a> {
+    pub queue: &'a mut Queue,
+    pub buffer: &'a mut QueueBuffer,
+    /// Is cleared when it is found empty.
+    pub is_ready: &'a mut bool,
+    /// The frames that this turn may take.
+    pub most: usize,
+}
+
+impl Ring for PacketQueue<'_> {
+    fn peek(&self, _: usize) -> impl Iterator<Item = &[u8]> {
+        std::iter::empty()
+    }
+
+    fn holds(&self, frames: usize) -> bool {
+        const SMALL_FRAME: usize = 1024;
+        self.queue.waiting_bytes() > frames * SMALL_FRAME
+    }
+
+    fn receive(&mut self, most: usize, mut each: impl FnMut(Entry<'_>) -> bool) -> usize {
+        let (most, mut goes_on) = (most.min(self.most), true);
+        let count = self.queue.receive_while(self.buffer, most, |frame| {
+            goes_on &= each(frame.map(entry));
+            goes_on
+        });
+        *self.is_ready &= count == most || !goes_on;
+        count
+    }
+}
+
+#[inline]
+fn entry(frame: Frame<'_>) -> (&mut [u8], usize, Arrival) {
+    let arrival = arrival(&frame);
+    (frame.buffer, frame.start, arrival)
 }
 
 pub(super) struct XdpRing<'a> {

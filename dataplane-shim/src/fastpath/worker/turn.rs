@@ -3,13 +3,12 @@
 //! Frames are forwarded straight from their ring. Two things make them wait in a [`Backlog`]: a GSO
 //! frame with too many segments for one turn, and a long queue in a ring that customers share.
 
-use packet_engine::{Arrival, Batch, DropCounters, DropReason, FilterId, HEADROOM, Packet, PortId};
-use packet_io::BATCH;
+use packet_engine::{Arrival, Batch, DropCounters, DropReason, HEADROOM, Packet, PortId, VrfId};
+use packet_io::{BATCH, Tun};
 
-use super::Devices;
 use super::backlog::{Backlog, Forward, Queued, segments};
+use super::lanes::Lanes;
 use super::rings::Ring;
-use crate::fastpath::filters::Lane;
 use crate::fastpath::trace::{Source, Watch};
 
 /// The work of a turn, in ordinary packets.
@@ -46,12 +45,6 @@ pub(in crate::fastpath) struct Share {
     backlog: Option<Box<Backlog>>,
 }
 
-impl Share {
-    pub(super) fn has_backlog(&self) -> bool {
-        self.backlog.is_some()
-    }
-}
-
 /// What a turn has taken from its ring.
 #[derive(Default)]
 pub(super) struct Received {
@@ -63,9 +56,10 @@ pub(super) struct Received {
 
 pub(super) struct Turn<'a, 'b, S> {
     pub batch: &'a mut Batch<'b, S>,
+    pub worker: usize,
     /// Whose turn it is.
     pub port: PortId,
-    pub lanes: &'a mut Devices<FilterId, Lane>,
+    pub lanes: &'a mut Lanes,
     pub drops: &'a DropCounters,
     /// For a frame that must stay as it is until its last segment has left.
     pub copy: &'a mut Vec<u8>,
@@ -88,8 +82,36 @@ impl<S: Watch> Turn<'_, '_, S> {
         };
         self.lanes.drain(self.batch);
         share.debt.settle(work + self.batch.take_extra_work());
-        received.has_more = received.frames > 0 || work > 0 || budget == 0;
+        received.has_more =
+            received.frames > 0 || work > 0 || budget == 0 || share.backlog.is_some();
         received
+    }
+
+    /// The turn of the router's own packets in a VRF.
+    pub fn run_host_link(
+        &mut self,
+        vrf: VrfId,
+        tun: &Tun,
+        debt: &mut Debt,
+        buffer: &mut [u8],
+    ) -> Received {
+        let mut work = 0;
+        while work < debt.budget()
+            && let Some(len) = tun.read(&mut buffer[HEADROOM..])
+        {
+            let buffer = &mut buffer[..HEADROOM + len];
+            self.batch.sink().begin(Source::Host, &buffer[HEADROOM..]);
+            self.batch.originate(vrf, Packet::new(buffer, HEADROOM));
+            self.lanes.end_packet(self.batch);
+            work += 1 + self.batch.take_extra_work();
+        }
+        self.lanes.drain(self.batch);
+        let has_more = work >= debt.budget();
+        debt.settle(work);
+        Received {
+            has_more,
+            ..Received::default()
+        }
     }
 
     /// Returns the work done.
@@ -110,7 +132,7 @@ impl<S: Watch> Turn<'_, '_, S> {
             };
             let content = &buffer[start..];
             received.bytes += content.len();
-            if segments(content.len(), &arrival) > MOST_SEGMENTS {
+            if backlog.is_some() || segments(content.len(), &arrival) > MOST_SEGMENTS {
                 self.queue(backlog.get_or_insert_default(), content, arrival);
                 return false;
             }

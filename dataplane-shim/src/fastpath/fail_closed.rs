@@ -12,17 +12,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use netlink_packet_route::link::LinkMessage;
 
-use super::host_links::HostLinks;
-use super::ports::Ports;
-use super::{FastPath, claim, filters};
+use super::host_links::{self, HostLinks};
+use super::ports::{self, Ports};
+use super::{FastPath, filters};
 use crate::fib::{Compiler, Frames};
 use crate::guard::{self, Ruleset};
-use crate::host::{Link, Namespace, NamespaceId};
+use crate::host::{Namespace, NamespaceId};
 use crate::kernel::rules;
 use crate::netlink::nftables::{self, Rule, Transaction};
-use crate::netlink::{Connection, Refusal, Request};
+use crate::netlink::{Connection, Refusal};
 use crate::{Host, HostRoute, Vlans, VrfName};
 
 const TABLE: &str = "srv6d_fence";
@@ -30,7 +29,7 @@ const FAMILIES: [i32; 2] = [libc::NFPROTO_INET, libc::NFPROTO_NETDEV];
 /// Behind the guard, which counts for as long as it is there.
 const PRIORITY: i32 = -499;
 
-/// One namespace's tables. Its own namespace has the first whenever there is any fence at all.
+/// One namespace's tables. Its own namespace has the first whenever there are any rules at all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct Plan {
     edge: Ruleset,
@@ -64,7 +63,7 @@ impl Plan {
         for ((link, ifindex), circuits) in &self.circuits {
             let chain = format!("link{ifindex}");
             table.create_hook(&chain, libc::NF_NETDEV_INGRESS, i32::MAX, Some(link));
-            let rules = claim::circuit_rules(table, &chain, circuits);
+            let rules = ports::circuit_rules(table, &chain, circuits);
             table.replace_rules(&chain, rules);
         }
     }
@@ -144,17 +143,17 @@ impl Drop for Rules {
 }
 
 #[derive(Default)]
-pub(super) struct Fence {
+pub(super) struct FailClosedRules {
     /// The VRFs that srv6d's own routes or SIDs have led into or out of.
     vrfs: BTreeSet<VrfName>,
     tables: BTreeMap<NamespaceId, Tables>,
     rules: Option<Rules>,
     failure: Option<String>,
-    /// That failure is the kernel's refusal, and not only a sysctl that weakens the fence.
+    /// That failure is the kernel's refusal, and not only a sysctl that weakens the rules.
     is_missing: bool,
 }
 
-impl Fence {
+impl FailClosedRules {
     pub fn problem(&self) -> Option<String> {
         self.failure.clone().filter(|_| self.is_missing)
     }
@@ -195,14 +194,8 @@ fn has_default_route(host: &Host, vrf: &VrfName) -> bool {
     (defaults.iter()).any(|to| host.route(vrf, to).is_some_and(HostRoute::forwards))
 }
 
-/// A TUN device of srv6d's that no process holds.
-fn is_abandoned(link: &Link) -> bool {
-    let number = link.name.strip_prefix("srv6d");
-    number.is_some_and(|it| it.parse::<u32>().is_ok()) && link.mac.is_none() && !link.carrier
-}
-
-/// What the fence follows.
-pub(super) struct Fenced<'a> {
+/// What the rules follow.
+pub(super) struct Protected<'a> {
     pub fib: &'a Compiler,
     pub ports: &'a Ports,
     pub host_links: &'a mut HostLinks,
@@ -210,35 +203,27 @@ pub(super) struct Fenced<'a> {
     pub edge: &'a Ruleset,
 }
 
-impl Fence {
-    pub fn reconcile(&mut self, host: &Host, fenced: Fenced<'_>) {
-        let used = fenced.fib.used_vrfs();
+impl FailClosedRules {
+    pub fn reconcile(&mut self, host: &Host, protected: Protected<'_>) {
+        let used = protected.fib.used_vrfs();
         self.vrfs = (used
             .filter(|vrf| !vrf.is_default() && host.wants(vrf))
             .cloned())
         .collect();
         let (mut plans, own) = (BTreeMap::<_, Plan>::new(), host.own().id());
-        let mut failure = None;
-        let mut is_needed = self.vrfs.iter().any(|vrf| is_device(host, vrf));
-        for (name, _, link) in fenced.host_links.iter_mut() {
-            let stays = self.vrfs.contains(name) && has_default_route(host, name);
-            link.outlast_a_crash(stays);
-            is_needed |= stays;
-            if let (true, Ok((_, namespace))) = (stays, host.locate(name))
-                && let Err(why) = link.keep_routes_without_carrier(namespace)
-            {
-                failure = Some(format!("in the VRF {name}, {why}"));
-            }
-        }
-        for (port, name) in fenced.ports.listed() {
-            let circuits = BTreeSet::from_iter(fenced.fib.circuits(port));
+        let stays = |vrf: &VrfName| self.vrfs.contains(vrf) && has_default_route(host, vrf);
+        let is_needed = protected.host_links.outlast_a_crash(stays)
+            || self.vrfs.iter().any(|vrf| is_device(host, vrf));
+        let failure = protected.host_links.weakness();
+        for (port, name) in protected.ports.listed() {
+            let circuits = BTreeSet::from_iter(protected.fib.circuits(port));
             let families = [
                 (Frames::Ipv4, libc::NFPROTO_IPV4),
                 (Frames::Ipv6, libc::NFPROTO_IPV6),
             ];
             let returned = families
                 .into_iter()
-                .filter(|it| fenced.fib.has_inlet(port, it.0));
+                .filter(|it| protected.fib.has_inlet(port, it.0));
             let returned = Vec::from_iter(returned.map(|(_, family)| family));
             if (!circuits.is_empty() || !returned.is_empty())
                 && let Ok((vrf, link)) = host.link(name, &VrfName::default())
@@ -252,8 +237,8 @@ impl Fence {
                 }
             }
         }
-        if !fenced.edge.is_empty() {
-            plans.entry(own).or_default().edge = fenced.edge.clone();
+        if !protected.edge.is_empty() {
+            plans.entry(own).or_default().edge = protected.edge.clone();
         }
         if is_needed || !plans.is_empty() {
             plans.entry(own).or_default();
@@ -269,11 +254,9 @@ impl Fence {
         self.failure = failure;
     }
 
-    /// Removes those parts of an earlier run's fence that this one has not taken over.
-    pub fn clear_old(&self, host: &Host, host_links: &mut HostLinks) {
-        let links = host_links.iter_mut();
-        let ours = Vec::from_iter(links.map(|(_, at, link)| (at.namespace, link.tun.ifindex())));
-        clear(host, &ours, |id| self.tables.contains_key(&id));
+    /// Removes those of an earlier run's tables and policy rules that this one has not taken over.
+    pub fn clear_old(&self, host: &Host) {
+        clear(host, |id| self.tables.contains_key(&id));
         if self.rules.is_none() {
             drop(Connection::open(libc::NETLINK_ROUTE).map(Rules));
         }
@@ -281,7 +264,7 @@ impl Fence {
 }
 
 impl FastPath {
-    /// Whether a fast path has crashed here, and its fence stands.
+    /// Whether a fast path has crashed here, and its fail-closed rules stand.
     pub fn has_left_a_fence() -> bool {
         let connection = Connection::open(libc::NETLINK_NETFILTER);
         connection.is_ok_and(|mut it| has_table(&mut it, libc::NFPROTO_INET))
@@ -290,27 +273,14 @@ impl FastPath {
     /// Removes what a crash has left, but for the policy rules for VRFs, which are the kernel back
     /// end's too.
     pub fn remove_all(host: &Host) {
-        clear(host, &[], |_| false);
+        clear(host, |_| false);
+        host_links::remove_abandoned(host);
     }
 }
 
-fn clear(host: &Host, ours: &[(NamespaceId, u32)], keeps_tables: impl Fn(NamespaceId) -> bool) {
-    for namespace in host.namespaces() {
-        if !keeps_tables(namespace.id()) {
-            drop(Tables::open(namespace));
-        }
-        let links = namespace.mirror().links.values();
-        let is_ours = |link: &Link| ours.contains(&(namespace.id(), link.ifindex));
-        for link in links.filter(|link| is_abandoned(link) && !is_ours(link)) {
-            let mut message = LinkMessage::default();
-            message.header.index = link.ifindex;
-            let deletion = Request::new(libc::RTM_DELLINK, 0, &message);
-            if let Err(refusal) = namespace.connection().transact(&[deletion])
-                && refusal.errno != libc::ENODEV
-            {
-                tracing::warn!("cannot remove the device {}: {refusal}", link.name);
-            }
-        }
+fn clear(host: &Host, keeps_tables: impl Fn(NamespaceId) -> bool) {
+    for namespace in host.namespaces().filter(|it| !keeps_tables(it.id())) {
+        drop(Tables::open(namespace));
     }
     filters::sweep();
 }
