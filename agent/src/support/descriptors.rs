@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use dataplane_shim::Descriptors;
 use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
 
 const SPARES: usize = 8;
 /// So many of them only the API socket gets.
@@ -24,6 +25,17 @@ fn spares() -> MutexGuard<'static, Vec<File>> {
 pub fn raise_limit() {
     if let Err(error) = Descriptors::raise_limit() {
         tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+    grow_table();
+}
+
+/// Each time that Linux doubles the table, every thread that opens anything waits for RCU. So that
+/// is done once now, and not in the middle of a reload.
+fn grow_table() {
+    const ROOM: u64 = 8192;
+    let number = (Descriptors::count().limit / 4).min(ROOM) as i32;
+    if let Ok(high) = fcntl(io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(number)) {
+        let _ = nix::unistd::close(high);
     }
 }
 
