@@ -101,6 +101,8 @@ impl Router {
 
     /// The mean of up to `most` turns of `work`. After a second it makes no further pair of turns.
     pub fn cost_of_each(&self, most: u32, mut work: impl FnMut(u32) -> Result<()>) -> Result<Cost> {
+        // The first calls start threads and read the API's descriptors.
+        (0..2).try_for_each(&mut work)?;
         let before = self.when_idle()?;
         let (began, mut turns) = (Instant::now(), 0);
         while turns < most && (turns % 2 == 1 || began.elapsed() < Duration::from_secs(1)) {
