@@ -2,7 +2,6 @@
 //!
 //! Each section's file reads its keys into a typed [`Statement`], from the file or from the
 //! [`Fields`] of an API object alike. The [`Validator`] checks statements against each other.
-#![allow(dead_code)]
 
 pub mod api;
 mod behaviors;

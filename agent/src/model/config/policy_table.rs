@@ -34,10 +34,6 @@ impl PolicyTable {
         self.policies.len()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.policies.is_empty()
-    }
-
     pub fn get(&self, key: &PolicyKey) -> Option<&Policy> {
         self.policies.get(key)
     }
