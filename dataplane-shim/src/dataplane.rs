@@ -133,6 +133,11 @@ pub trait Dataplane: Send {
     fn problem(&self) -> Option<String>;
 
     fn counters(&mut self) -> Counters;
+
+    /// At least the `interfaces` and `workers` of those, at a cost that the SIDs do not add to.
+    fn port_counters(&mut self) -> Counters {
+        self.counters()
+    }
 }
 
 fn cannot_trace(back_end: &str) -> String {

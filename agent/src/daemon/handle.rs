@@ -102,6 +102,10 @@ impl Handle {
         self.snapshot.ask(work).await
     }
 
+    pub async fn port_readings(&self) -> anyhow::Result<Arc<Readings>> {
+        self.on_core(|core| Arc::new(core.port_readings())).await
+    }
+
     pub async fn readings(&self) -> anyhow::Result<Arc<Readings>> {
         let work = self.on_core(|core| Arc::new(core.readings()));
         self.readings.ask(work).await

@@ -361,6 +361,15 @@ impl Dataplane for FastPath {
             .or_else(|| self.ports.problem())
     }
 
+    fn port_counters(&mut self) -> Counters {
+        let (interfaces, workers) = self.ports.counters(&self.fib);
+        Counters {
+            interfaces,
+            workers,
+            ..Counters::default()
+        }
+    }
+
     fn counters(&mut self) -> Counters {
         let overruns = self.ports.collect_overruns();
         let (interfaces, workers) = self.ports.counters(&self.fib);

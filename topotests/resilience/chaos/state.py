@@ -61,8 +61,8 @@ def state(pe: Pe) -> Counter[str]:
         raise AssertionError("a descriptor was being closed, or a thread was ending") from error
     lines += [f"descriptor: {re.sub(r'[0-9]', '', file)}" for file in files]
     # The number of closers depends on the order in which ports came. Each pair has a socket.
-    # The other two kinds last only while they have work, or a little longer.
-    varying = ("srv6d-closer", "srv6d-ports", "srv6d-dump")
+    # The other kinds last only while they have work, or a little longer.
+    varying = ("srv6d-closer", "srv6d-ports", "srv6d-dump", "srv6d-audit", "srv6d-control")
     lines += [f"thread: {it}" for it in threads if it not in varying]
     for _ in range(threads.count("srv6d-closer") // 2):
         lines.remove("descriptor: socket:[]")

@@ -84,6 +84,14 @@ impl Core {
         }
     }
 
+    /// Enough for [`Readings::status`].
+    pub fn port_readings(&mut self) -> Readings {
+        Readings {
+            counters: self.dataplane.port_counters(),
+            ..Readings::default()
+        }
+    }
+
     pub fn readings(&mut self) -> Readings {
         let counts = |vrf: &VrfName| (vrf.clone(), self.resolver.prefix_counts(vrf));
         Readings {

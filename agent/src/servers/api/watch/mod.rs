@@ -141,9 +141,13 @@ impl Watcher {
         let now = self.daemon.snapshot().await.map_err(unavailable)?;
         let neighbors = self.daemon.neighbors().await.map_err(unavailable)?;
         let readings = match self.needs_readings(&now) {
-            true => self.daemon.readings().await.map_err(unavailable)?,
-            false => Arc::default(),
+            true => self.daemon.readings().await,
+            false if self.wants(Topic::Status) && now.has_ports => {
+                self.daemon.port_readings().await
+            }
+            false => Ok(Arc::default()),
         };
+        let readings = readings.map_err(unavailable)?;
         let mut events = block_in_place(|| self.compare(&now, &neighbors, &readings))?;
         if self.wants(Topic::Objects) && self.revision.replace(revision) != Some(revision) {
             events.push(event(Item::Revision(revision)));
@@ -151,12 +155,10 @@ impl Watcher {
         Ok(events)
     }
 
-    /// Only an event has use for the counters, but the state of the ports comes with them.
+    /// Only an event has use for the counters.
     fn needs_readings(&self, now: &Snapshot) -> bool {
         let foreign_sids = now.foreign_sids.iter().map(|sid| &sid.row);
-        self.wants(Topic::Status) && now.has_ports
-            || self.rows != now.rows
-            || !foreign_sids.eq(&self.foreign_sids)
+        self.rows != now.rows || !foreign_sids.eq(&self.foreign_sids)
     }
 
     fn compare(
