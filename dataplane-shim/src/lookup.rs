@@ -115,7 +115,7 @@ fn candidates(
         CandidateTarget::Foreign(described)
     };
     // Before the kernel's, over which they win at the same metric.
-    for route in host.fed_routes_to(&key.vrf, key.to) {
+    for route in host.fpm_routes_to(&key.vrf, key.to) {
         let problem = dataplane.foreign_problem(host, &with_source(route.from));
         let target = foreign(route, false);
         all.push(candidate(route.from, route.metric, target, problem));

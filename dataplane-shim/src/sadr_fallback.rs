@@ -13,7 +13,7 @@ use netlink_packet_route::route::RouteType;
 use crate::RouteKey;
 use crate::host::{HostState, RouteKind};
 use crate::installer::{Installer, Target};
-use crate::netlink::route::{Leg, RouteId};
+use crate::netlink::route::{Nexthop, RouteId};
 use crate::wanted::Wanted;
 
 /// Worse than any real route from the same half.
@@ -39,14 +39,15 @@ pub(crate) fn copy_of_foreign(host: &HostState, key: &RouteKey) -> Option<Target
         RouteKind::Prohibit => return Some(Target::Reject(RouteType::Prohibit)),
         RouteKind::Address(_) | RouteKind::Shared | RouteKind::Opaque => return None,
     };
-    let legs = forwarding.hops.iter().map(|hop| {
-        (!hop.encapsulates).then(|| Leg {
+    let hops = forwarding.hops.iter().map(|hop| {
+        (!hop.encapsulates).then(|| Nexthop {
             gateway: hop.gateway,
             weight: hop.weight,
-            ..Leg::device(hop.ifindex)
+            ..Nexthop::device(hop.ifindex)
         })
     });
-    legs.collect::<Option<Arc<[Leg]>>>().map(Target::Legs)
+    hops.collect::<Option<Arc<[Nexthop]>>>()
+        .map(Target::Nexthops)
 }
 
 /// The routes that repeat the plain one to `to`.

@@ -59,7 +59,7 @@ fn is_taken(view: View<'_>, key: &RouteKey) -> bool {
 
 /// Whether source-specific stand-ins would hide the plain route `key` in the kernel.
 fn has_fpm_sources(view: View<'_>, key: &RouteKey) -> bool {
-    let routes = view.host.fed_routes_to(&key.vrf, key.to).into_iter();
+    let routes = view.host.fpm_routes_to(&key.vrf, key.to).into_iter();
     let mut keys = routes.filter(|it| it.from.is_some()).map(|it| RouteKey {
         from: it.from,
         ..key.clone()

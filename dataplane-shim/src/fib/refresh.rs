@@ -220,7 +220,7 @@ fn resolve_sid(view: View<'_>, scope: &mut Scope<'_>, prefix: Ipv6Net) -> Option
         return Some(ResolvedSid { owner, local });
     }
     let place = host.place(&default).ok()?;
-    let (route, in_kernel) = match host.fed_route(place, (prefix.into(), None)) {
+    let (route, in_kernel) = match host.fpm_route(place, (prefix.into(), None)) {
         Some(route) => (route, false),
         None => (host.route(&default, &prefix.into())?, true),
     };

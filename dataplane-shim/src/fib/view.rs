@@ -61,7 +61,7 @@ impl<'a> View<'a> {
         if self.own_sid(key).is_some() || self.own_route(key).is_some() {
             return Some("srv6d has a SID or a better route with the same prefix".to_owned());
         }
-        if let Some(why) = self.host.distrusts_fed(route).filter(|_| !in_kernel) {
+        if let Some(why) = self.host.distrusts_fpm(route).filter(|_| !in_kernel) {
             return Some(why.to_owned());
         }
         let why = self.check_foreign(key, route, in_kernel).err()?;
@@ -76,7 +76,7 @@ impl<'a> View<'a> {
         let place = self.host.place(&key.vrf)?;
         let slot = self.groups.usable(route.group)?;
         // One from FPM that the fast path cannot use forwards nothing, so it displaces nothing.
-        if let Some(zebras) = self.host.fed_route(place, (key.to, key.from))
+        if let Some(zebras) = self.host.fpm_route(place, (key.to, key.from))
             && zebras.metric <= route.preference.metric()
             && self.check_foreign(key, zebras, false).is_ok()
         {
@@ -126,7 +126,7 @@ impl<'a> View<'a> {
                 _ => Winner::Fpm(route),
             })
         };
-        if let Some(zebras) = (host.fed_route(place, prefixes)).and_then(|it| taken(it, false)) {
+        if let Some(zebras) = (host.fpm_route(place, prefixes)).and_then(|it| taken(it, false)) {
             return Some(zebras);
         }
         let table = host.vrf_table(&key.vrf)?;
@@ -136,7 +136,7 @@ impl<'a> View<'a> {
             Some(route) if route.is_local() => Some(Winner::Kernel(route)),
             _ if table.has_tos_route(prefixes) => Some(Winner::Conditional),
             Some(route) if route.has_srv6() => taken(route, true).or(Some(Winner::Conditional)),
-            None if host.has_fed_sid(place, prefixes) => Some(Winner::DeadSid),
+            None if host.has_fpm_sid(place, prefixes) => Some(Winner::DeadSid),
             route => route.map(Winner::Kernel),
         }
     }

@@ -31,7 +31,7 @@ pub(crate) fn sid_route(prefix: Ipv6Net) -> RouteId {
 /// Where a route leads.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Target {
-    Legs(Arc<[Nexthop]>),
+    Nexthops(Arc<[Nexthop]>),
     NexthopObject(u32),
     /// A blackhole, unreachable or prohibit route.
     Reject(RouteType),
@@ -42,7 +42,7 @@ impl Target {
         match self {
             Self::NexthopObject(id) => route.nexthop_object == Some(*id),
             Self::Reject(kind) => route.kind == *kind,
-            Self::Legs(nexthops) => {
+            Self::Nexthops(nexthops) => {
                 let same = |(wanted, found): (&Nexthop, &Nexthop)| {
                     (wanted.ifindex, wanted.gateway) == (found.ifindex, found.gateway)
                         && (wanted.weight == found.weight || nexthops.len() == 1)
@@ -142,7 +142,7 @@ impl Installer {
     }
 
     pub fn set(&mut self, id: RouteId, target: Option<Target>) {
-        if let Some(Target::Legs(nexthops)) = &target {
+        if let Some(Target::Nexthops(nexthops)) = &target {
             self.new_links.extend(nexthops.iter().map(|it| it.ifindex));
         }
         match self.entries.get_mut(&id) {
@@ -371,9 +371,9 @@ impl Installer {
             }
             Some(Target::NexthopObject(id)) => message.attributes.push(RouteAttribute::NhId(*id)),
             Some(Target::Reject(kind)) => message.header.kind = *kind,
-            Some(Target::Legs(nexthops)) => message
+            Some(Target::Nexthops(nexthops)) => message
                 .attributes
-                .extend(route::leg_attributes(id.to, nexthops)),
+                .extend(route::nexthop_attributes(id.to, nexthops)),
         }
         let flags = if kernel == Kernel::Nothing {
             NLM_F_EXCL

@@ -16,7 +16,7 @@ use netlink_packet_route::route::RouteType;
 use super::seg6_settings::Seg6Settings;
 use crate::behaviors::{Definition, Seg6Local};
 use crate::netlink::Request;
-use crate::netlink::route::{self, Encap, Leg, MAIN_TABLE, RouteId};
+use crate::netlink::route::{self, Encap, MAIN_TABLE, Nexthop, RouteId};
 use crate::netlink::seg6::{self, Action, Argument};
 use crate::{
     Adjacency, EncapMode, Flavors, HmacFormat, HmacKey, Host, RouteKey, SegmentList, Sid, Via,
@@ -56,13 +56,13 @@ fn understands(host: &Host, from: Option<Ipv6Net>, encap: Option<Encap>) -> bool
     let mut message = route::own_route(MAIN_TABLE, id);
     // Any other route through `lo` becomes a reject route, whose encapsulation is not looked at.
     message.header.kind = RouteType::Local;
-    let leg = Leg {
+    let hop = Nexthop {
         encap,
-        ..Leg::device(LOOPBACK)
+        ..Nexthop::device(LOOPBACK)
     };
     message
         .attributes
-        .extend(route::leg_attributes(id.to, &[leg]));
+        .extend(route::nexthop_attributes(id.to, &[hop]));
     let request = Request::new(libc::RTM_NEWROUTE, NLM_F_REPLACE, &message);
     let refusal = host.own().connection().transact(&[request]).err();
     !refusal.is_some_and(|refusal| matches!(refusal.errno, libc::EINVAL | libc::EOPNOTSUPP))

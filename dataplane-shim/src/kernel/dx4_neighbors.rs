@@ -60,12 +60,12 @@ impl Dx4Neighbors {
                 // Its route here may be refused, or no longer be.
                 news.note_sid(*prefix);
                 let gateway = Some(to.nexthop);
-                let legs = [Nexthop {
+                let hops = [Nexthop {
                     gateway,
                     ..Nexthop::device(ifindex)
                 }];
                 self.installer
-                    .set(route_to(to.nexthop), Some(Target::Legs(legs.into())));
+                    .set(route_to(to.nexthop), Some(Target::Nexthops(hops.into())));
                 self.addresses.insert(to.nexthop);
                 surplus.remove(&to.nexthop);
             }

@@ -7,7 +7,6 @@ mod anchor;
 mod capabilities;
 mod dx4_neighbors;
 mod edge;
-mod legs;
 mod nexthops;
 mod recursive;
 mod return_links;
@@ -17,6 +16,7 @@ mod seg6_settings;
 mod settings;
 mod sids;
 mod sysctls;
+mod weights;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv6Addr};
@@ -422,14 +422,14 @@ impl Dataplane for Kernel {
                         .sids
                         .entry(*self.edge.aliases.get(&sid).unwrap_or(&sid))
                         .or_default();
-                    for leg in route
+                    for hop in route
                         .nexthops
                         .iter()
-                        .filter_map(|leg| seg6::counters(leg.encap.as_ref()?))
+                        .filter_map(|hop| seg6::counters(hop.encap.as_ref()?))
                     {
-                        traffic.packets += leg[0];
-                        traffic.bytes += leg[1];
-                        errors += leg[2];
+                        traffic.packets += hop[0];
+                        traffic.bytes += hop[1];
+                        errors += hop[2];
                     }
                 }
             },

@@ -32,10 +32,10 @@ pub(super) struct Nexthops {
     audit: Throttle,
 }
 
-fn unweighted(leg: &Nexthop) -> Nexthop {
+fn unweighted(hop: &Nexthop) -> Nexthop {
     Nexthop {
         weight: 1,
-        ..leg.clone()
+        ..hop.clone()
     }
 }
 
@@ -67,43 +67,43 @@ impl Nexthops {
         self.groups.get(&group).map(|(id, _)| *id)
     }
 
-    /// The legs must differ in more than their weights.
-    pub fn set(&mut self, group: GroupId, legs: Option<Arc<[Nexthop]>>) {
+    /// The next hops must differ in more than their weights.
+    pub fn set(&mut self, group: GroupId, hops: Option<Arc<[Nexthop]>>) {
         let (old_id, old_legs) = self.groups.remove(&group).unzip();
-        match legs {
-            Some(legs) => {
-                let members = legs.iter().map(|leg| (self.acquire(leg), leg.weight));
+        match hops {
+            Some(hops) => {
+                let members = hops.iter().map(|hop| (self.acquire(hop), hop.weight));
                 let object = Object::Group(members.collect());
                 let id = old_id.unwrap_or_else(|| self.allocate(&object));
                 self.want(id, Some(object));
-                self.groups.insert(group, (id, legs));
+                self.groups.insert(group, (id, hops));
             }
             None => old_id.into_iter().for_each(|id| self.want(id, None)),
         }
-        for leg in old_legs.iter().flat_map(|legs| legs.iter()) {
-            self.release(leg);
+        for hop in old_legs.iter().flat_map(|hops| hops.iter()) {
+            self.release(hop);
         }
     }
 
-    fn acquire(&mut self, leg: &Nexthop) -> u32 {
-        let leg = unweighted(leg);
-        if let Some((id, users)) = self.members.get_mut(&leg) {
+    fn acquire(&mut self, hop: &Nexthop) -> u32 {
+        let hop = unweighted(hop);
+        if let Some((id, users)) = self.members.get_mut(&hop) {
             *users += 1;
             return *id;
         }
-        let object = Object::Single(leg.clone());
+        let object = Object::Single(hop.clone());
         let id = self.allocate(&object);
         self.want(id, Some(object));
-        self.members.insert(leg, (id, 1));
+        self.members.insert(hop, (id, 1));
         id
     }
 
-    fn release(&mut self, leg: &Nexthop) {
-        let leg = unweighted(leg);
-        match self.members.get_mut(&leg) {
+    fn release(&mut self, hop: &Nexthop) {
+        let hop = unweighted(hop);
+        match self.members.get_mut(&hop) {
             Some((_, users @ 2..)) => *users -= 1,
             Some(&mut (id, _)) => {
-                self.members.remove(&leg);
+                self.members.remove(&hop);
                 self.want(id, None);
             }
             None => {}
@@ -134,13 +134,13 @@ impl Nexthops {
 
     /// Why the kernel did not take a group, or one of its members.
     pub fn refusal(&self, group: GroupId) -> Option<&Refusal> {
-        let (id, legs) = self
+        let (id, hops) = self
             .groups
             .get(&group)
             .filter(|_| !self.refused.is_empty())?;
-        let members = legs
+        let members = hops
             .iter()
-            .filter_map(|leg| self.members.get(&unweighted(leg)));
+            .filter_map(|hop| self.members.get(&unweighted(hop)));
         let mut ids = members.map(|(id, _)| id).chain([id]);
         ids.find_map(|id| self.refused.get(id))
     }

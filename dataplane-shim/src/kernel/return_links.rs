@@ -84,16 +84,16 @@ impl ReturnLinks {
         std::mem::replace(&mut self.links, links) != self.links
     }
 
-    /// A path's leg, once for each link that it is to name. Which of them a packet takes makes no
+    /// A path's next hop, once for each link that it is to name. Which of them a packet takes makes no
     /// difference, since Linux looks the outer packet up afresh.
-    pub fn copies(&self, vrf: &VrfName, via: &Via, leg: Nexthop) -> Vec<Nexthop> {
+    pub fn copies(&self, vrf: &VrfName, via: &Via, hop: Nexthop) -> Vec<Nexthop> {
         let links = far_end(via).and_then(|sid| self.links.get(&sid));
         let Some(links) = links.filter(|links| vrf.is_default() && !links.is_empty()) else {
-            return vec![leg];
+            return vec![hop];
         };
         let on = |ifindex: &u32| Nexthop {
             ifindex: *ifindex,
-            ..leg.clone()
+            ..hop.clone()
         };
         links.iter().map(on).collect()
     }
@@ -101,33 +101,33 @@ impl ReturnLinks {
 
 /// Divides each path's weight among its [copies](ReturnLinks::copies).
 pub(super) fn share(paths: Vec<(Vec<Nexthop>, NonZeroU16)>) -> Vec<(Nexthop, NonZeroU16)> {
-    let most = paths.iter().map(|(legs, _)| legs.len()).max().unwrap_or(1);
+    let most = paths.iter().map(|(hops, _)| hops.len()).max().unwrap_or(1);
     let heaviest = paths.iter().map(|(_, weight)| weight.get()).max();
     // Without copies the weights stay as they are. With them they are as fine as 16 bits allow.
     let scale = match (most, heaviest) {
         (2.., Some(heaviest)) => usize::from(u16::MAX / heaviest),
         _ => 1,
     };
-    let legs = paths.into_iter().flat_map(|(legs, weight)| {
-        let part = usize::from(weight.get()) * scale / legs.len().max(1);
+    let hops = paths.into_iter().flat_map(|(hops, weight)| {
+        let part = usize::from(weight.get()) * scale / hops.len().max(1);
         let part = NonZeroU16::new(part as u16).unwrap_or(NonZeroU16::MIN);
-        legs.into_iter().map(move |leg| (leg, part))
+        hops.into_iter().map(move |hop| (hop, part))
     });
-    legs.collect()
+    hops.collect()
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::legs::weigh;
+    use super::super::weights::weigh;
     use super::*;
 
     #[test]
     fn a_path_keeps_its_share_however_many_links_it_names() {
         let path = |links: &[u32], weight| {
-            let legs = Vec::from_iter(links.iter().copied().map(Nexthop::device));
-            (legs, NonZeroU16::new(weight).unwrap())
+            let hops = Vec::from_iter(links.iter().copied().map(Nexthop::device));
+            (hops, NonZeroU16::new(weight).unwrap())
         };
-        let weights = |paths| Vec::from_iter(weigh(share(paths)).iter().map(|leg| leg.weight));
+        let weights = |paths| Vec::from_iter(weigh(share(paths)).iter().map(|hop| hop.weight));
         assert_eq!(weights(vec![path(&[1], 3), path(&[2], 1)]), [3, 1]);
         let spread = vec![path(&[1, 2], 1), path(&[3], 1)];
         assert_eq!(weights(spread), [128, 128, 256]);

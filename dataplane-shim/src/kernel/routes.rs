@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::nexthops::Nexthops;
 use super::settings::Part;
 use super::sysctls::Need;
-use super::{Kernel, legs, return_links};
+use super::{Kernel, return_links, weights};
 use crate::guard::Policy;
 use crate::host::NamespaceId;
 use crate::installer::Target;
@@ -55,7 +55,7 @@ impl Kernel {
         Ok(())
     }
 
-    fn leg(&mut self, host: &Host, vrf: &VrfName, via: &Via) -> Result<Nexthop, String> {
+    fn hop(&mut self, host: &Host, vrf: &VrfName, via: &Via) -> Result<Nexthop, String> {
         self.capabilities.path(host, vrf, via)?;
         match via {
             Via::Gateway { address, interface } => Ok(Nexthop {
@@ -87,8 +87,8 @@ impl Kernel {
         let (group, drops) = self.wanted.flatten(host, id)?;
         let group = group.into_owned();
         let mut paths = usable_paths(&group, |via| {
-            let leg = self.leg(host, &group.vrf, via)?;
-            Ok(self.return_links.copies(&group.vrf, via, leg))
+            let hop = self.hop(host, &group.vrf, via)?;
+            Ok(self.return_links.copies(&group.vrf, via, hop))
         });
         let is_here = host
             .place(&group.vrf)
@@ -120,7 +120,7 @@ impl Kernel {
             if paths.len() > 1 && place.namespace == host.own().id() {
                 self.settings.sysctls.need(Need::HashFlows);
             }
-            Ok((place.namespace, legs::weigh(return_links::share(paths))))
+            Ok((place.namespace, weights::weigh(return_links::share(paths))))
         }))
     }
 
@@ -142,10 +142,10 @@ impl Kernel {
                 self.flipped.insert(id);
             }
         }
-        if let Some(Ok((namespace, legs))) = &new
+        if let Some(Ok((namespace, hops))) = &new
             && let Some(nexthops) = self.nexthops.get_mut(namespace)
         {
-            nexthops.set(id, Some(legs.clone()));
+            nexthops.set(id, Some(hops.clone()));
         }
         match new {
             Some(new) => self.groups.insert(id, new),
@@ -185,7 +185,7 @@ impl Kernel {
                 .get(plain)
                 .filter(|it| host.check_preference(plain, it.preference).is_ok());
             let own = own.and_then(|route| self.groups.get(&route.group)?.as_ref().ok());
-            let own = own.map(|(_, legs)| Target::Legs(legs::inline(legs)));
+            let own = own.map(|(_, hops)| Target::Nexthops(weights::inline(hops)));
             own.or_else(|| sadr_fallback::copy_of_foreign(host, plain))
         } else if self.repeated.remove(plain) {
             None
@@ -204,9 +204,9 @@ impl Kernel {
             .groups
             .get(&route.group)
             .ok_or("its group of paths is not defined")?;
-        let (namespace, legs) = resolved.as_ref().map_err(Clone::clone)?;
+        let (namespace, hops) = resolved.as_ref().map_err(Clone::clone)?;
         if key.from.is_some() {
-            return Ok(Target::Legs(legs::inline(legs)));
+            return Ok(Target::Nexthops(weights::inline(hops)));
         }
         let id = self
             .nexthops

@@ -9,9 +9,9 @@ use ipnet::Ipv6Net;
 
 use super::routes::refused;
 use super::sysctls::Need;
-use super::{Kernel, legs};
+use super::{Kernel, weights};
 use crate::installer::{Target, sid_route};
-use crate::netlink::route::Leg;
+use crate::netlink::route::Nexthop;
 use crate::netlink::seg6::{self, Action, Argument};
 use crate::{Adjacency, Change, Edit, Flavors, Host, KeyId, Sid, VrfName, behaviors};
 
@@ -103,7 +103,7 @@ impl Kernel {
         let lengths = flavors
             .csid
             .map(|csid| (csid.block_bits(), csid.csid_bits()));
-        let legs = arguments.into_iter().map(|(argument, weight)| {
+        let hops = arguments.into_iter().map(|(argument, weight)| {
             let encap = Some(seg6::endpoint(
                 action,
                 &argument,
@@ -111,14 +111,14 @@ impl Kernel {
                 lengths,
             ));
             (
-                Leg {
+                Nexthop {
                     encap,
-                    ..Leg::device(device)
+                    ..Nexthop::device(device)
                 },
                 weight,
             )
         });
-        Ok(Target::Legs(legs::inline(&legs::weigh(legs))))
+        Ok(Target::Nexthops(weights::inline(&weights::weigh(hops))))
     }
 
     /// Whether an edit only gives a binding SID other lists, on which no setting depends.

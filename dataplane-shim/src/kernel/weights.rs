@@ -11,36 +11,36 @@ const HEAVIEST: u64 = 256;
 /// Merges equal paths, which the kernel refuses, and scales the weights into its range.
 pub(super) fn weigh(paths: impl IntoIterator<Item = (Nexthop, NonZeroU16)>) -> Arc<[Nexthop]> {
     let mut merged: Vec<(Nexthop, u64)> = Vec::new();
-    for (leg, weight) in paths {
-        match merged.iter_mut().find(|(other, _)| *other == leg) {
+    for (hop, weight) in paths {
+        match merged.iter_mut().find(|(other, _)| *other == hop) {
             Some((_, sum)) => *sum += u64::from(weight.get()),
-            None => merged.push((leg, weight.get().into())),
+            None => merged.push((hop, weight.get().into())),
         }
     }
     let scale = merged
         .iter()
         .map(|(_, weight)| *weight)
         .fold(HEAVIEST, u64::max);
-    let legs = merged.into_iter().map(|(leg, weight)| Nexthop {
+    let hops = merged.into_iter().map(|(hop, weight)| Nexthop {
         weight: ((weight * HEAVIEST + scale / 2) / scale).max(1) as u16,
-        ..leg
+        ..hop
     });
-    legs.collect()
+    hops.collect()
 }
 
-/// For an IPv6 route that lists its legs itself. If there are several, each must have a gateway, so
-/// SRv6 legs get one that is never used.
-pub(super) fn inline(legs: &Arc<[Nexthop]>) -> Arc<[Nexthop]> {
-    if legs.len() == 1 {
-        return legs.clone();
+/// For an IPv6 route that lists its next hops itself. If there are several, each must have a gateway, so
+/// SRv6 next hops get one that is never used.
+pub(super) fn inline(hops: &Arc<[Nexthop]>) -> Arc<[Nexthop]> {
+    if hops.len() == 1 {
+        return hops.clone();
     }
-    let legs = legs.iter().zip(1..).map(|(leg, number)| Nexthop {
-        gateway: leg.gateway.or(Some(
+    let hops = hops.iter().zip(1..).map(|(hop, number)| Nexthop {
+        gateway: hop.gateway.or(Some(
             Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0x86, number).into(),
         )),
-        ..leg.clone()
+        ..hop.clone()
     });
-    legs.collect()
+    hops.collect()
 }
 
 #[cfg(test)]
@@ -53,7 +53,7 @@ mod tests {
             .map(|&(link, weight)| (Nexthop::device(link), weight.try_into().unwrap()));
         weigh(paths)
             .iter()
-            .map(|leg| (leg.ifindex, leg.weight))
+            .map(|hop| (hop.ifindex, hop.weight))
             .collect()
     }
 

@@ -63,8 +63,6 @@ pub(crate) struct Nexthop {
     pub encap: Option<Encap>,
 }
 
-pub(crate) type Leg = Nexthop;
-
 impl Nexthop {
     pub fn device(ifindex: u32) -> Self {
         Self {
@@ -343,7 +341,7 @@ pub(crate) fn offload_note(route: &KernelRoute, offloaded: bool) -> Vec<u8> {
     bytes
 }
 
-pub(crate) fn leg_attributes(to: IpNet, nexthops: &[Nexthop]) -> Vec<RouteAttribute> {
+pub(crate) fn nexthop_attributes(to: IpNet, nexthops: &[Nexthop]) -> Vec<RouteAttribute> {
     if let [hop] = nexthops {
         return [hop.attributes(to), vec![RouteAttribute::Oif(hop.ifindex)]].concat();
     }

@@ -16,7 +16,7 @@ use crate::Error;
 use crate::error::Context;
 use crate::host::{Namespace, Place};
 use crate::installer::Target;
-use crate::netlink::route::Leg;
+use crate::netlink::route::Nexthop;
 use crate::netlink::{Connection, NamespaceHandle, Refusal, Request, link};
 
 const MAKE: &str = "make a TUN device with /dev/net/tun";
@@ -70,7 +70,7 @@ impl HostLink {
     ) -> Result<Self, Error> {
         let tun = namespace.enter(|| Tun::create("srv6d%d")).cannot(MAKE)?;
         let link = Self {
-            target: Target::Legs([Leg::device(tun.ifindex())].into()),
+            target: Target::Nexthops([Nexthop::device(tun.ifindex())].into()),
             tun: Arc::new(tun),
             outlasts_a_crash: false,
         };

@@ -107,7 +107,7 @@ impl Driver {
                 let link = HostLinkId {
                     ifindex: HOST_LINK,
                     name: "srv6d0".to_owned(),
-                    target: Target::Legs([].into()),
+                    target: Target::Nexthops([].into()),
                 };
                 self.fib.set_host_link(host, vrf, Some(link));
             }

@@ -116,7 +116,8 @@ pub fn seeds() -> Vec<Vec<Vec<u8>>> {
                     metric: 20,
                 },
             );
-            (message.attributes).extend(route::leg_attributes(to, &vec![nexthop.clone(); count]));
+            (message.attributes)
+                .extend(route::nexthop_attributes(to, &vec![nexthop.clone(); count]));
             Request::new(libc::RTM_NEWROUTE, 0, &message)
         };
         let (single, members) = (Object::Single(nexthop.clone()), [(1, 1), (2, 3)]);

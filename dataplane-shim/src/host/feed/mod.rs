@@ -200,22 +200,22 @@ impl HostState {
     }
 
     /// Why a route of the FPM stream may not be used.
-    pub(crate) fn distrusts_fed(&self, route: &HostRoute) -> Option<&'static str> {
+    pub(crate) fn distrusts_fpm(&self, route: &HostRoute) -> Option<&'static str> {
         self.feed.distrusts(route)
     }
 
     /// Whether zebra has a SID here that the kernel lacks, whether or not it may be used.
-    pub(crate) fn has_fed_sid(&self, place: Place, key: Prefixes) -> bool {
+    pub(crate) fn has_fpm_sid(&self, place: Place, key: Prefixes) -> bool {
         (self.fpm_at(place, key)).is_some_and(|route| route.endpoint().is_some())
     }
 
     /// zebra's route from FPM that is in force and may be used.
-    pub(crate) fn fed_route(&self, place: Place, key: Prefixes) -> Option<&HostRoute> {
+    pub(crate) fn fpm_route(&self, place: Place, key: Prefixes) -> Option<&HostRoute> {
         (self.fpm_at(place, key)).filter(|route| self.feed.distrusts(route).is_none())
     }
 
     /// zebra's routes from FPM to one destination that are in force, from any source.
-    pub(crate) fn fed_routes_to(&self, vrf: &VrfName, to: IpNet) -> Vec<&HostRoute> {
+    pub(crate) fn fpm_routes_to(&self, vrf: &VrfName, to: IpNet) -> Vec<&HostRoute> {
         let Some(place) = self.places.get(vrf) else {
             return Vec::new();
         };
