@@ -69,8 +69,9 @@ fn measure(options: &Options, &table: &Table) -> Result<[f64; 2]> {
             probe.wait_for(&flows, Duration::from_micros(500))?;
             anyhow::Ok(Instant::now())
         });
-        ip.send(&format!("link set site{SPARE} down"))?;
-        sleep(Duration::from_millis(500));
+        // Linux does one thing at a time, so the time starts only when it is done with this link.
+        lab::shell(&format!("ip -n red link set site{SPARE} down"))?;
+        sleep(Duration::from_millis(100));
         ensure!(!prober.is_finished(), "the site's own route was not in use");
         let started = Instant::now();
         ip.send(&format!("link set site{FAILING} down"))?;
