@@ -1,6 +1,6 @@
 //! Collections of routes that stay small for millions.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use ipnet::{IpNet, Ipv4Net};
@@ -68,12 +68,6 @@ impl<T> RouteMap<T> {
         (self.source_specific.range(first..)).take_while(move |(key, _)| key.vrf == *vrf)
     }
 
-    fn keys(&self) -> impl Iterator<Item = RouteKey> {
-        let plain = (self.plain.iter())
-            .flat_map(|(vrf, table)| table.keys().map(|to| RouteKey::new(vrf.clone(), to)));
-        plain.chain(self.source_specific.keys().cloned())
-    }
-
     pub(super) fn insert(&mut self, key: &RouteKey, route: T) -> Option<T> {
         if key.from.is_some() {
             return self.source_specific.insert(key.clone(), route);
@@ -95,16 +89,20 @@ impl<T> RouteMap<T> {
     }
 }
 
-/// The routes of one group. Where a PE gives each prefix a SID, each has a group of its own.
+/// The routes of one group. They are scattered, and so would fill a trie with nodes of their own.
 #[derive(Debug)]
 pub(super) enum RouteSet {
+    /// Where a PE gives each prefix a SID, each has a group of its own.
     Few(Vec<RouteKey>),
-    Many(Box<RouteMap<()>>),
+    Many {
+        plain: BTreeMap<VrfName, BTreeSet<IpNet>>,
+        source_specific: BTreeSet<RouteKey>,
+    },
 }
 
 impl RouteSet {
-    /// A map takes the room of about so many keys before it has any.
-    const FEW: usize = 32;
+    /// The maps take the room of about so many keys before they have any.
+    const FEW: usize = 16;
 
     pub fn new(key: &RouteKey) -> Self {
         Self::Few(vec![key.clone()])
@@ -115,13 +113,21 @@ impl RouteSet {
         match self {
             Self::Few(keys) if keys.len() < Self::FEW => keys.push(key.clone()),
             Self::Few(keys) => {
-                let mut map = Box::<RouteMap<()>>::default();
-                for key in keys.iter().chain([key]) {
-                    map.insert(key, ());
-                }
-                *self = Self::Many(map);
+                let (keys, (plain, source_specific)) = (std::mem::take(keys), Default::default());
+                *self = Self::Many {
+                    plain,
+                    source_specific,
+                };
+                keys.iter().chain([key]).for_each(|key| self.insert(key));
             }
-            Self::Many(map) => drop(map.insert(key, ())),
+            Self::Many { plain, .. } if key.from.is_none() => {
+                plain.entry(key.vrf.clone()).or_default().insert(key.to);
+            }
+            Self::Many {
+                source_specific, ..
+            } => {
+                source_specific.insert(key.clone());
+            }
         }
     }
 
@@ -132,9 +138,19 @@ impl RouteSet {
                 keys.retain(|it| it != key);
                 keys.is_empty()
             }
-            Self::Many(map) => {
-                map.remove(key);
-                map.plain.is_empty() && map.source_specific.is_empty()
+            Self::Many {
+                plain,
+                source_specific,
+            } => {
+                if key.from.is_some() {
+                    source_specific.remove(key);
+                } else if let Some(all) = plain.get_mut(&key.vrf)
+                    && all.remove(&key.to)
+                    && all.is_empty()
+                {
+                    plain.remove(&key.vrf);
+                }
+                plain.is_empty() && source_specific.is_empty()
             }
         }
     }
@@ -142,7 +158,43 @@ impl RouteSet {
     pub fn keys(&self) -> Box<dyn Iterator<Item = RouteKey> + '_> {
         match self {
             Self::Few(keys) => Box::new(keys.iter().cloned()),
-            Self::Many(map) => Box::new(map.keys()),
+            Self::Many {
+                plain,
+                source_specific,
+            } => {
+                let plain = (plain.iter())
+                    .flat_map(|(vrf, all)| all.iter().map(|to| RouteKey::new(vrf.clone(), *to)));
+                Box::new(plain.chain(source_specific.iter().cloned()))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_set_holds_its_keys_at_every_size() {
+        let keys = Vec::from_iter((0..60).map(|number| RouteKey {
+            vrf: ["red", "blue"][number % 2].parse().unwrap(),
+            to: format!("2001:db8:{}::/48", number / 4).parse().unwrap(),
+            from: (number % 4 > 1).then(|| "3fff::/20".parse().unwrap()),
+        }));
+        let holds = |set: &RouteSet, keys: &[RouteKey]| {
+            assert_eq!(
+                BTreeSet::from_iter(set.keys()),
+                keys.iter().cloned().collect()
+            );
+        };
+        let mut set = RouteSet::new(&keys[0]);
+        for count in 1..keys.len() {
+            set.insert(&keys[count]);
+            holds(&set, &keys[..=count]);
+        }
+        for (index, key) in keys.iter().enumerate() {
+            assert_eq!(set.remove(key), index == keys.len() - 1);
+            holds(&set, &keys[index + 1..]);
         }
     }
 }
