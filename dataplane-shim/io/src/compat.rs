@@ -1,8 +1,9 @@
 //! What earlier releases offered, and srv6d itself no longer uses.
 
 use std::io;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 
-use crate::{Bulk, Fanout, FanoutConfig, Receiver};
+use crate::{Bulk, Fanout, FanoutConfig, Receiver, Relay, Sender, Tun, Xdp};
 
 impl Fanout {
     /// As [`Self::with_queues`], but all frames go to rings from the start.
@@ -26,3 +27,13 @@ impl Bulk {
         Ok((sockets, tunnels.attach().err()))
     }
 }
+
+/// These hold handles to threads that only keep descriptors, which a panic cannot leave half changed.
+macro_rules! unwind_safe {
+    ($($name:ty),*) => {$(
+        impl UnwindSafe for $name {}
+        impl RefUnwindSafe for $name {}
+    )*};
+}
+
+unwind_safe!(Bulk, Fanout, Relay, Sender, Tun, Xdp);
